@@ -1,0 +1,28 @@
+"""What the benchmarks share."""
+
+import time
+
+import numpy as np
+from skimage import data
+
+from napari_despeckle.speckle.simulate import speckle
+
+
+def psnr(clean, estimate, peak=255):
+    return 10 * np.log10(peak**2 / np.mean((clean - estimate) ** 2))
+
+
+def best_time(call, repeats=5):
+    """Seconds for the quickest of some calls, after one to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def speckled_photograph(side=512, looks=4, grain=1):
+    """scikit-image's camera, repeated or cut to size, under speckle."""
+    clean = np.tile(np.maximum(data.camera(), 1), (-(-side // 512),) * 2)[:side, :side]
+    return (clean * speckle(clean.shape, looks, grain)).astype(np.float32)

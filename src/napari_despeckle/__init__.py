@@ -1,0 +1,46 @@
+"""Speckle removal for ultrasound, OCT, laser, SAR and sonar images."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from napari_despeckle.errors import DespeckleError
+
+if TYPE_CHECKING:
+    from napari_despeckle.methods import METHODS
+    from napari_despeckle.pipeline.api import despeckle, estimate_noise
+    from napari_despeckle.pipeline.assessment import assess
+    from napari_despeckle.pipeline.recipe import Recipe
+    from napari_despeckle.pipeline.result import Result
+    from napari_despeckle.speckle.model import NoiseModel
+
+__all__ = [
+    "METHODS",
+    "DespeckleError",
+    "NoiseModel",
+    "Recipe",
+    "Result",
+    "assess",
+    "despeckle",
+    "estimate_noise",
+]
+
+# Loaded on first use, so that napari's plugin discovery does not pay for numba.
+_HOMES = {
+    "METHODS": "methods",
+    "NoiseModel": "speckle.model",
+    "Recipe": "pipeline.recipe",
+    "Result": "pipeline.result",
+    "assess": "pipeline.assessment",
+    "despeckle": "pipeline.api",
+    "estimate_noise": "pipeline.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

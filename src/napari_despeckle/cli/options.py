@@ -1,0 +1,99 @@
+"""Options that stand for arguments of `despeckle`, the methods' own parameters among them."""
+
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, signature
+from typing import Annotated, Any
+
+import typer
+
+from napari_despeckle.errors import DespeckleError
+from napari_despeckle.methods import METHODS
+
+Command = Callable[..., None]
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise DespeckleError(f"{text!r} is not a number.") from None
+
+
+def _numbers(text: str) -> list[float]:
+    return [_number(part) for part in text.replace(",", " ").split()]
+
+
+def _nodata(text: str) -> float | str | None:
+    return (
+        {"auto": "auto", "none": None}[text.lower()]
+        if text.lower() in ("auto", "none")
+        else _number(text)
+    )
+
+
+# Name: the option's type, its help, and what turns its value into an argument.
+_Options = dict[str, tuple[type, str, Callable[[Any], Any]]]
+INPUT_OPTIONS: _Options = {
+    "domain": (str, "auto, intensity, amplitude, db or log.", str.lower),
+    "looks": (float, "The speckle's looks. Measured if not given.", float),
+    "grain": (str, "The speckle's size in pixels, such as 2,4.5. Measured if not given.", _numbers),
+    "nodata": (str, "A value to leave out, auto for the black surround, or none.", _nodata),
+    "rgb": (bool, "Whether the last axis is colour.", bool),
+    "axes": (str, "The spatial axes, such as 0,1,2 for a volume.", _numbers),
+    "spacing": (str, "The voxel size by spatial axis. A volume's comes from its file.", _numbers),
+}
+RUN_OPTIONS: _Options = {
+    "method": (str, "See the methods command. The default is block_matching.", str.lower),
+    "strength": (float, "1 is automatic, and more is smoother.", float),
+    "keep_mean": (bool, "Remove the method's brightness bias. On by default.", bool),
+    "tile": (int, "The block edge in pixels.", int),
+}
+
+
+def _method_options() -> _Options:
+    users: dict[str, list[str]] = {}
+    for method in METHODS.values():
+        for name in method.parameters:
+            users.setdefault(name, []).append(method.name)
+    options: _Options = {}
+    for name, methods in users.items():
+        described = METHODS[methods[0]].parameters[name]
+        kind = {int: float, list: str}.get(described.kind, described.kind)
+        options[name] = (kind, f"For {', '.join(methods)}.", lambda value: value)
+    return options
+
+
+METHOD_OPTIONS = _method_options()
+
+
+def with_options(panels: dict[str, _Options]) -> Callable[[Command], Command]:
+    """Adds options to a command, which receives those that were given as `arguments`."""
+
+    def decorate(command: Command) -> Command:
+        parameters = [p for p in signature(command).parameters.values() if p.name != "arguments"]
+        converters = {}
+        for panel, options in panels.items():
+            for name, (kind, text, convert) in options.items():
+                option = typer.Option(help=text, rich_help_panel=panel, show_default=False)
+                hint: Any = Annotated[kind | None, option]
+                parameters.append(
+                    Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=hint)
+                )
+                converters[name] = convert
+
+        @wraps(command)
+        def run(**given: Any) -> None:
+            values = {name: given.pop(name) for name in converters}
+            try:
+                arguments = {n: converters[n](v) for n, v in values.items() if v is not None}
+                command(arguments=arguments, **given)
+            except (DespeckleError, OSError) as error:
+                typer.echo(f"Error: {error}", err=True)
+                raise typer.Exit(2) from error
+
+        run.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate

@@ -1,0 +1,1 @@
+"""DICOM, sample data, and files in and out."""

@@ -1,0 +1,43 @@
+"""The list of methods."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+from napari_despeckle.methods.block_matching import block_matching
+from napari_despeckle.methods.declaration import Method
+from napari_despeckle.methods.dong_zeng import dong_zeng
+from napari_despeckle.methods.durand_fadili_nikolova import curvelet_l1tv, curvelet_shrink
+from napari_despeckle.methods.fablet_augustin import multiwavelet, wavelet_shrink
+from napari_despeckle.methods.li_ng_shen import aubert_aujol, spatial_lambda
+from napari_despeckle.methods.liu_lu import liu_lu
+from napari_despeckle.methods.local_filters import frost, gamma_map, kuan, lee, lee_sigma
+from napari_despeckle.methods.log_tv import log_tv
+from napari_despeckle.methods.rudin_lions_osher import rudin_lions_osher
+from napari_despeckle.methods.shi_huang_pang import anisotropic_tv, huang_ng_wen
+from napari_despeckle.methods.shi_osher import inverse_scale_space
+from napari_despeckle.methods.yu_acton import srad
+
+_ALL = (
+    block_matching,
+    spatial_lambda,
+    log_tv,
+    aubert_aujol,
+    liu_lu,
+    anisotropic_tv,
+    huang_ng_wen,
+    rudin_lions_osher,
+    inverse_scale_space,
+    dong_zeng,
+    curvelet_l1tv,
+    multiwavelet,
+    curvelet_shrink,
+    wavelet_shrink,
+    lee,
+    kuan,
+    frost,
+    gamma_map,
+    lee_sigma,
+    srad,
+)
+METHODS: Mapping[str, Method] = MappingProxyType({method.name: method for method in _ALL})
+DEFAULT_METHOD = _ALL[0].name

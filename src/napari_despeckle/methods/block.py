@@ -1,0 +1,83 @@
+"""What a method is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.numerics.windows import Window
+from napari_despeckle.speckle.model import NoiseModel
+
+
+@dataclass(frozen=True)
+class Block:
+    """One frame or tile."""
+
+    intensity: Array
+    """Positive float32, with a median near 1. Pixels that are left out hold 1."""
+    valid: Array | None
+    """None if every pixel is."""
+    noise: NoiseModel
+    strength: float
+    spacing: tuple[float, ...]
+    origin: tuple[int, ...]
+    """Where the block starts in its frame."""
+    scale: float
+    """The image's own intensity where `intensity` is 1, for parameters that have units."""
+    workers: int
+    progress: Callable[[float], None]
+    """Raises when the run is cancelled, so long loops must call it."""
+    settled: dict[str, Any] = field(default_factory=dict)
+
+    def settle(self, name: str, measure: Callable[[], Any]) -> Any:
+        """A whole-frame quantity: measured here, unless the frame's sample already gave it."""
+        if name not in self.settled:
+            self.settled[name] = measure()
+        return self.settled[name]
+
+    def part(self, start: float, stop: float) -> "Block":
+        """The same block, for a stage that takes this part of the progress bar."""
+        return replace(self, progress=lambda done: self.progress(start + done * (stop - start)))
+
+    def mean(self, values: Array) -> float:
+        """Over the valid pixels."""
+        return float(np.mean(values if self.valid is None else values[self.valid]))
+
+    def gaussian(self, sigma: float) -> Window:
+        sigmas = [sigma / size for size in self.spacing]
+        return Window.gaussian(sigmas, self.intensity.shape, self.valid)
+
+    @property
+    def grain(self) -> float:
+        """The geometric mean of the grain's sizes."""
+        return self.noise.cell ** (1 / len(self.spacing))
+
+    @cached_property
+    def filled(self) -> Array:
+        """`intensity` with the valid pixels mirrored into the rest, for transforms."""
+        if self.valid is None:
+            return self.intensity
+        nearest = ndimage.distance_transform_edt(~self.valid, None, False, True)
+        holes = np.nonzero(~self.valid)
+        edge = tuple(axis[holes] for axis in nearest)
+        # Mirroring about the outer face of the nearest valid pixel repeats no pixel in a streak.
+        mirror = tuple(
+            np.clip(2 * near - hole + np.sign(hole - near), 0, size - 1)
+            for near, hole, size in zip(edge, holes, self.valid.shape, strict=True)
+        )
+        filled = self.intensity.copy()
+        filled[holes] = np.where(self.valid[mirror], filled[mirror], filled[edge])
+        return filled
+
+
+@dataclass(frozen=True)
+class Estimate:
+    intensity: Array
+    iterations: int = 1
+    converged: bool = True
+    lambda_map: Array | None = None
+    """The λ(x) used, in the image's own units."""

@@ -1,0 +1,166 @@
+"""The classic filters of local statistics: Lee, Kuan, Gamma MAP, Frost and Lee's sigma filter."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import expm1, prod, sqrt
+from typing import Annotated
+
+import numpy as np
+from scipy import optimize, special
+
+from napari_despeckle.methods.block import Block, Estimate
+from napari_despeckle.methods.declaration import Parameter, method
+from napari_despeckle.numerics.compiled import Array, f32
+from napari_despeckle.numerics.neighbours import exponential_mean, moments_within
+from napari_despeckle.numerics.windows import Window
+
+FAMILY = "Local filters"
+Radius = Annotated[int | None, Parameter("The window has 2 radius + 1 pixels a side.", 1, 50)]
+
+
+def _radii(block: Block, radius: int | None, factor: float = 1.0) -> list[int]:
+    """An automatic window holds more grains the stronger the speckle is."""
+    if radius:
+        return [round(radius / size) for size in block.spacing]
+    side = (11 * factor * block.noise.severity**0.5 * block.strength**0.5) ** (
+        2 / len(block.spacing)
+    )
+    sides = [side * g**0.55 / s for g, s in zip(block.noise.grain, block.spacing, strict=True)]
+    return [
+        min(max(round(n / 2 - 0.5), int(s < 2)), 25)
+        for n, s in zip(sides, block.spacing, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class _Local:
+    mean: Array
+    variation: Array
+    """Ci², the window's sample variance over its squared mean."""
+    speckle: float
+    """Cu², the same for speckle alone. Strength raises it."""
+
+    @classmethod
+    def of(cls, block: Block, radii: list[int], automatic: bool) -> "_Local":
+        window = Window.box(radii, block.intensity.shape, block.valid)
+        mean, variance = window.moments(block.intensity)
+        block.progress(0.5)
+        mean += f32(1e-18)
+        variance *= window.weight / np.maximum(window.weight - 1, 1)
+        variation = np.maximum(variance / (mean * mean), f32(1e-12))
+        speckle = block.noise.variance * block.strength**0.25
+        if automatic:
+            # Ci² of pure speckle scatters about Cu², and each excess would pass for detail.
+            grains = prod(2 * radius + 1 for radius in radii) / block.noise.cell
+            speckle *= 1 + 1.5 * sqrt((2 + 2 * speckle) / max(grains, 4))
+        return cls(mean, variation, speckle)
+
+    @property
+    def detail(self) -> Array:
+        """The share of the window's variance that speckle does not explain."""
+        return np.maximum(1 - f32(self.speckle) / self.variation, 0)
+
+    def kuan(self, f: Array) -> Array:
+        return self.mean + self.detail / f32(1 + self.speckle) * (f - self.mean)
+
+
+@method("Lee", FAMILY, "Lee 1980", reach=32, on_intensity=True)
+def lee(block: Block, radius: Radius = None) -> Estimate:
+    """Moves the local mean towards the pixel by 1 - Cu²/Ci²."""
+    local = _Local.of(block, _radii(block, radius), not radius)
+    return Estimate(local.mean + local.detail * (block.intensity - local.mean))
+
+
+@method("Kuan", FAMILY, "Kuan, Sawchuk, Strand and Chavel 1985", reach=32, on_intensity=True)
+def kuan(block: Block, radius: Radius = None) -> Estimate:
+    """Moves the local mean towards the pixel by (1 - Cu²/Ci²) / (1 + Cu²)."""
+    return Estimate(_Local.of(block, _radii(block, radius, 0.9), not radius).kuan(block.intensity))
+
+
+@method("Gamma MAP", FAMILY, "Lopes, Nezry, Touzi and Laur 1990", reach=32, on_intensity=True)
+def gamma_map(block: Block, radius: Radius = None) -> Estimate:
+    """The most probable intensity under a Gamma scene and Gamma speckle."""
+    f, local = block.intensity, _Local.of(block, _radii(block, radius, 0.9), not radius)
+    # The root of the quadratic, written with 1/α so that it is the mean where Ci ≤ Cu.
+    texture = np.clip(local.variation - f32(local.speckle), 0, local.speckle) / f32(
+        1 + local.speckle
+    )
+    b = 1 - texture * f32(1 / local.speckle + 1)
+    root = np.sqrt(b * b + texture * f32(4 / local.speckle) * (f / local.mean))
+    return Estimate(np.where(local.variation < 2 * local.speckle, local.mean * (b + root) / 2, f))
+
+
+@method("Frost", FAMILY, "Frost, Stiles, Shanmugan and Holtzman 1982", reach=32, on_intensity=True)
+def frost(
+    block: Block,
+    radius: Radius = None,
+    damping: Annotated[
+        float | None, Parameter("K in the weights exp(-K Ci² distance). Less is smoother.", 0, 1e12)
+    ] = None,
+) -> Estimate:
+    """A weighted mean whose exponential kernel narrows where the image varies."""
+    radii = _radii(block, radius, 1.4)
+    if damping is None:
+        length = 3.5 * block.strength**0.5 * block.noise.severity**0.5 * block.grain**0.45
+        damping = block.noise.looks / length
+    rates = f32(damping) * _Local.of(block, radii, False).variation
+    progress = block.part(0.5, 1).progress
+    return Estimate(
+        exponential_mean(block.intensity, rates, radii, block.spacing, block.valid, progress)
+    )
+
+
+@lru_cache(16)
+def sigma_range(looks: float, share: float) -> tuple[float, float, float]:
+    """The interval that holds `share` of the speckle and has mean 1, and the variance in it."""
+
+    def ends(width: float) -> Array:
+        # The mean is 1 exactly when v e^-v is equal at both ends.
+        return np.array([width / expm1(width), width / -expm1(-width)])
+
+    def mass(width: float, order: int) -> float:
+        return float(np.diff(special.gammainc(looks + order, looks * ends(width)))[0])
+
+    width = optimize.brentq(lambda w: mass(w, 0) - share, 1e-9, 500)
+    low, high = ends(width)
+    return float(low), float(high), (1 + 1 / looks) * mass(width, 2) / share - 1
+
+
+@method(
+    "Lee sigma",
+    FAMILY,
+    "Lee, Wen, Ainsworth, Chen and Chen 2009",
+    settles=True,
+    reach=32,
+    on_intensity=True,
+)
+def lee_sigma(
+    block: Block,
+    radius: Radius = None,
+    sigma: Annotated[
+        float, Parameter("The share of the speckle's distribution to average over.", 0.3, 0.999)
+    ] = 0.9,
+) -> Estimate:
+    """Lee's improved sigma filter: only neighbours of a plausible intensity are averaged."""
+    f = block.intensity
+    # The a priori mean comes from the paper's 3 x 3 window, widened for strong or coarse speckle.
+    prior = 1 if radius else _radii(block, None)[-1] / 3
+    near = [
+        max(round(prior * sqrt(g) / s), int(s < 2))
+        for g, s in zip(block.noise.grain, block.spacing, strict=True)
+    ]
+    local = _Local.of(block, near, not radius)
+    low, high, speckle = sigma_range(block.noise.looks / block.strength**0.25, sigma)
+    radii, progress = _radii(block, radius, 1.75), block.part(0.5, 1).progress
+    mean, variance = moments_within(f, local.kuan(f), (low, high), radii, block.valid, progress)
+    mean += f32(1e-18)
+    u = _Local(mean, np.maximum(variance / (mean * mean), f32(1e-12)), speckle).kuan(f)
+    # Point targets stay: the brightest 2%, where most of the neighbours are that bright too.
+    top = block.settle(
+        "top",
+        lambda: np.quantile((f if block.valid is None else f[block.valid]).ravel()[::3], 0.98),
+    )
+    bright = f > top
+    wide = [round(g / s) for g, s in zip(block.noise.grain, block.spacing, strict=True)]
+    crowded = Window.box(wide, f.shape, block.valid).mean(bright) > 0.6
+    return Estimate(np.where(bright & crowded, f, u))

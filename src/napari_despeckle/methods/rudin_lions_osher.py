@@ -1,0 +1,44 @@
+"""Rudin, Lions and Osher's constrained TV, as Li, Ng and Shen state it in §1."""
+
+import numpy as np
+
+from napari_despeckle.methods import total_variation as tv
+from napari_despeckle.methods.block import Block, Estimate
+from napari_despeckle.methods.declaration import MaxIterations, Tolerance, method
+from napari_despeckle.numerics.compiled import Array, f32
+from napari_despeckle.numerics.tv import Quadratic, Stop
+
+
+@method(
+    "Rudin-Lions-Osher", tv.FAMILY, "Li, Ng and Shen 2010, eq. 1.4", settles=True, on_intensity=True
+)
+def rudin_lions_osher(
+    block: Block,
+    tolerance: Tolerance = 5e-3,
+    max_iterations: MaxIterations = 500,
+) -> Estimate:
+    """Minimises TV(u), given that f/u has mean 1 and the speckle's variance."""
+    f = block.intensity
+    # With the multipliers λ₂ = lam and λ₁ = -lam mu, the data term is lam (r²/2 - mu r), r = f/u.
+    mu = 1 + block.noise.variance
+    solver = tv.intensity_solver(block, tv.pilot(block), (f.min() / (2 * mu), f.max()))
+
+    def model(u: Array, lam: float) -> Quadratic:
+        r = np.minimum(f / u, f32(1e6))
+        step = 1 / np.maximum(r * (3 * r - f32(2 * mu)), f32(mu))
+        return u + u * step * r * (r - f32(mu)), u * u * step / f32(lam)
+
+    def power_at(lam: float) -> float:
+        def keeping_the_mean(u: Array) -> Quadratic:
+            nonlocal mu
+            mu = float(np.clip(mu / block.mean(f / u) ** 0.7, 0.5, 2 + 2 * block.noise.variance))
+            return model(u, lam)
+
+        solver.solve(keeping_the_mean, tv.ROUGH, block.part(0, 0.5).progress)
+        return tv.residual_power(block, solver.u)
+
+    guess = tv.typical_intensity(block) / tv.relative_weight(block) / mu**1.7
+    lam, mu = block.settle("multipliers", lambda: (tv.match_variance(block, power_at, guess), mu))
+    stop, progress = Stop(tolerance, max_iterations), block.part(0.5, 1).progress
+    converged = solver.solve(lambda u: model(u, lam / block.strength), stop, progress)
+    return Estimate(solver.u, solver.iterations, converged)

@@ -1,0 +1,92 @@
+"""What the TV methods share: the automatic weight, the solver, and the search for λ."""
+
+from collections.abc import Callable
+from math import exp, log, sqrt
+
+import numpy as np
+
+from napari_despeckle.methods.block import Block
+from napari_despeckle.numerics.compiled import Array, f32
+from napari_despeckle.numerics.tv import Stop, TotalVariation
+
+FAMILY = "Total variation"
+ROUGH = Stop(1e-2, 60)
+"""For a pass whose residual alone is wanted."""
+
+
+def relative_weight(block: Block) -> float:
+    """The TV weight on log u that suits a data term of unit curvature, at strength 1.
+
+    TV removes a blob whose contrast times size is below the weight, so the weight follows the
+    speckle's deviation and grain.
+    """
+    directions = sum(size**-2 for size in block.spacing)
+    # Faint speckle leaves detail worth keeping at the grain's own size, so it counts for less.
+    grain = block.grain ** (0.6 + 0.2 * min(block.noise.severity, 1))
+    return (
+        sqrt(block.noise.variance) * block.noise.severity**0.25 * grain * (2 / directions) ** 0.75
+    )
+
+
+def log_weight(block: Block) -> float:
+    """The same for a least-squares fit to log f, whose noise is stronger than f/u's."""
+    return relative_weight(block) * block.noise.log_deviation * sqrt(block.noise.looks)
+
+
+def typical_intensity(block: Block) -> float:
+    """The level at which a scalar λ on TV(u) is set. Point targets do not count towards it."""
+    return block.settle("typical", lambda: block.mean(np.minimum(block.intensity, f32(4))))
+
+
+def solver(block: Block, start: Array, **options: object) -> TotalVariation:
+    return TotalVariation(start, valid=block.valid, spacing=block.spacing, **options)  # type: ignore[arg-type]
+
+
+def intensity_solver(block: Block, start: Array, box: tuple[float, float]) -> TotalVariation:
+    """For TV on u itself, with steps short enough not to throw u against the pole at zero."""
+    step = min(0.3 / relative_weight(block), 2)
+    return solver(block, start, box=box, first_step=step, positive=True)
+
+
+def pilot(block: Block) -> Array:
+    """A smooth start, from which a non-convex model does not keep single dark pixels."""
+    smooth = block.gaussian(0.6 + 0.3 * block.grain).mean(block.intensity)
+    return smooth if block.valid is None else np.where(block.valid, smooth, f32(1))
+
+
+def residual_power(block: Block, u: Array) -> float:
+    """The mean of (f/u - 1)², over what it is for a good estimate.
+
+    The papers ask for σ². But an estimate that keeps the detail also follows some of the speckle,
+    more so if that is faint or grainy, and asking for all of σ² costs about 1 dB.
+    """
+    power = block.mean(np.square(np.minimum(block.intensity / u, f32(1e3)) - 1))
+    followed = 0.17 * (2 - 1 / block.grain) * max(1 - block.noise.severity, 0)
+    return power * block.noise.looks / (1 - followed)
+
+
+def match_variance(block: Block, power_at: Callable[[float], float], guess: float) -> float:
+    """The λ at which the residual has the speckle's variance, by secant steps on logarithms.
+
+    A flat image meets the condition only as λ → 0, so the search stays near the guess: the
+    nearer the stronger the speckle, whose variance then says little about λ.
+    """
+    place, slope, least = 0.0, -0.2, -0.58 * min(0.35 / block.noise.severity, 1) ** 2
+    misfit = log(power_at(guess) + 1e-30)
+    for _ in range(6):
+        following = float(np.clip(place - np.clip(misfit / slope, -1.5, 1.5), least, 5))
+        if abs(misfit) < 0.003 or abs(following - place) < 0.03:
+            return guess * exp(following)
+        latest = log(power_at(guess * exp(following)) + 1e-30)
+        if abs(latest) > abs(misfit) and latest * misfit > 0:
+            break
+        slope = min((latest - misfit) / (following - place), -0.05)
+        place, misfit = following, latest
+    return guess * exp(place)
+
+
+def local_excess(block: Block, residual: Array, variance: float, radius: float) -> Array:
+    """The residual's local variance over the noise's, smoothed once more: K * (LV / σ²)."""
+    window = block.gaussian(radius)
+    _, local = window.moments(np.clip(residual, -1e3, 1e3))
+    return np.maximum(window.mean(local) / f32(variance), f32(0.5))

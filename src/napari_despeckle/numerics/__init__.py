@@ -1,0 +1,1 @@
+"""Compiled kernels and transforms. Nothing here knows of speckle."""

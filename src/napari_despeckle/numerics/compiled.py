@@ -1,0 +1,61 @@
+"""How kernels are compiled and run.
+
+Kernels are serial and release the GIL, and threads come from a pool: numba's own `parallel=True`
+aborts the process under its workqueue layer when two threads enter it. `fastmath` drops NaN
+tests, so callers pass finite values only.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+# A bare literal would promote a float32 loop to float64 and halve its vector width.
+f32: Callable[[Any], Any] = np.float32
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # No reference counts: each row view would cost two atomic operations. Kernels cannot allocate.
+    "_nrt": False,
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compiles on first call, and caches on disk where some folder is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A helper for kernels, merged into its caller so that the caller's loop vectorises."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def single(array: Any) -> Array:
+    """The one array type that kernels are compiled for: writable, contiguous float32."""
+    return np.require(array, np.float32, ["C", "W", "E"])
+
+
+def as_volume(array: Array) -> Array:
+    """A view with three axes, so that one kernel serves images and volumes."""
+    return array.reshape((1,) * (3 - array.ndim) + array.shape)
+
+
+def in_threads(work: Callable[[Item], Answer], items: Iterable[Item], workers: int) -> list[Answer]:
+    """`work` on each item, in order. After a failure no further item is started."""
+    if workers == 1:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(workers, "despeckle") as pool:
+        return list(pool.map(work, items))

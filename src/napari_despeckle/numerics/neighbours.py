@@ -1,0 +1,236 @@
+"""Filters whose weights depend on the pixel: over a window, or by diffusion.
+
+The arrays are padded with invalid pixels and flattened. A neighbour is then a fixed offset, in
+2D or 3D, and every inner loop is a plain run of memory.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from napari_despeckle.numerics.compiled import Array, f32, inlined, kernel, single
+
+_RUN = 1024
+_RUNS_PER_CALL = 128
+
+
+class _Padded:
+    def __init__(self, shape: Sequence[int], radii: Sequence[int], valid: Array | None) -> None:
+        self._inner = tuple(slice(r, r + n) for r, n in zip(radii, shape, strict=True))
+        self._shape = tuple(n + 2 * r for r, n in zip(radii, shape, strict=True))
+        self.strides = np.cumprod((1, *self._shape[:0:-1]))[::-1].copy()
+        self.present = self.pad(1 if valid is None else valid)
+        self.first = int(self.strides @ radii)
+        self.end = self.present.size - self.first
+        self.steps = np.indices([2 * r + 1 for r in radii]).reshape(len(radii), -1).T - radii
+
+    def pad(self, values: Array | float) -> Array:
+        padded = np.zeros(self._shape, np.float32)
+        padded[self._inner] = values
+        return padded.ravel()
+
+    def crop(self, flat: Array) -> Array:
+        return flat.reshape(self._shape)[self._inner]
+
+    def apply(
+        self, run: Callable[..., None], *inputs: Array, progress: Callable[[float], None]
+    ) -> Array:
+        """Calls a kernel on one stretch after another, so that it can be cancelled."""
+        out, work = np.zeros_like(self.present), np.zeros((4, _RUN), np.float32)
+        length = _RUN * max(1, _RUNS_PER_CALL * 200 // len(self.steps))
+        for start in range(self.first, self.end, length):
+            run(*inputs, self.present, start, min(start + length, self.end), work, out)
+            progress(start / self.end)
+        return out
+
+
+@inlined
+def _decay(x: float) -> float:
+    """exp(-x) to about five digits, in operations that vectorise."""
+    y = min(x, f32(40)) * f32(1 / 16)
+    e = f32(1) / (f32(1) + y * (f32(1) + y * (f32(1 / 2) + y * (f32(1 / 6) + y * f32(1 / 24)))))
+    e *= e
+    e *= e
+    e *= e
+    return e * e
+
+
+@kernel
+def _exponential_mean(
+    values: Array,
+    rates: Array,
+    offsets: Array,
+    distances: Array,
+    present: Array,
+    first: int,
+    end: int,
+    work: Array,
+    out: Array,
+) -> None:
+    ring, count, total, weights = work[0], work[1], work[2], work[3]
+    for start in range(first, end, _RUN):
+        size = min(_RUN, end - start)
+        rate, answer = rates[start:], out[start:]
+        for i in range(size):
+            ring[i] = count[i] = total[i] = weights[i] = 0
+        for tap in range(offsets.size):
+            other, there = values[start + offsets[tap] :], present[start + offsets[tap] :]
+            for i in range(size):
+                ring[i] += other[i]
+                count[i] += there[i]
+            distance = distances[tap]
+            # Neighbours at one distance share a weight.
+            if tap + 1 == offsets.size or distances[tap + 1] != distance:
+                for i in range(size):
+                    weight = _decay(rate[i] * distance)
+                    total[i] += weight * ring[i]
+                    weights[i] += weight * count[i]
+                    ring[i] = count[i] = 0
+        for i in range(size):
+            answer[i] = total[i] / max(weights[i], f32(1e-30))
+
+
+def exponential_mean(
+    values: Array,
+    rates: Array,
+    radii: Sequence[int],
+    spacing: Sequence[float],
+    valid: Array | None,
+    progress: Callable[[float], None],
+) -> Array:
+    """The mean under weights exp(-rate × distance), with each pixel's own rate."""
+    grid = _Padded(values.shape, radii, valid)
+    distances = single(np.linalg.norm(grid.steps * spacing, axis=1))
+    order = np.argsort(distances)
+    inputs = (grid.pad(values) * grid.present, grid.pad(rates), (grid.steps @ grid.strides)[order])
+    return grid.crop(grid.apply(_exponential_mean, *inputs, distances[order], progress=progress))
+
+
+@kernel
+def _moments_within(
+    values: Array,
+    centres: Array,
+    bounds: Array,
+    offsets: Array,
+    variance: Array,
+    present: Array,
+    first: int,
+    end: int,
+    work: Array,
+    out: Array,
+) -> None:
+    count, total, squares = work[0], work[1], work[2]
+    low, high = bounds[0], bounds[1]
+    for start in range(first, end, _RUN):
+        size = min(_RUN, end - start)
+        centre, mean, spread = centres[start:], out[start:], variance[start:]
+        for i in range(size):
+            count[i] = total[i] = squares[i] = 0
+        for offset in offsets:
+            other, there = values[start + offset :], present[start + offset :]
+            for i in range(size):
+                inside = (other[i] >= low * centre[i]) & (other[i] <= high * centre[i])
+                weight = there[i] * f32(inside)
+                step = weight * (other[i] - centre[i])
+                count[i] += weight
+                total[i] += step
+                squares[i] += step * step
+        for i in range(size):
+            shift = total[i] / max(count[i], f32(1))
+            mean[i] = centre[i] + shift
+            spread[i] = max(squares[i] - total[i] * shift, f32(0)) / max(count[i] - f32(1), f32(1))
+
+
+def moments_within(
+    values: Array,
+    centres: Array,
+    bounds: tuple[float, float],
+    radii: Sequence[int],
+    valid: Array | None,
+    progress: Callable[[float], None],
+) -> tuple[Array, Array]:
+    """The mean and variance of the neighbours between `bounds` times the pixel's centre.
+
+    Where there are none, the mean is the centre.
+    """
+    grid = _Padded(values.shape, radii, valid)
+    variance = np.zeros_like(grid.present)
+    inputs = (grid.pad(values), grid.pad(centres), single(bounds), grid.steps @ grid.strides)
+    mean = grid.apply(_moments_within, *inputs, variance, progress=progress)
+    return grid.crop(mean), grid.crop(variance)
+
+
+@kernel
+def _diffuse(
+    u: Array,
+    present: Array,
+    strides: Array,
+    gains: Array,
+    first: int,
+    end: int,
+    scale: float,
+    rate: float,
+    work: Array,
+    conductance: Array,
+    out: Array,
+) -> None:
+    pull, power, weight_sum = work[0], work[1], f32(2) * gains.sum()
+    for start in range(first, end, _RUN):
+        size = min(_RUN, end - start)
+        here, result = u[start:], conductance[start:]
+        for i in range(size):
+            pull[i] = power[i] = 0
+        for axis in range(strides.size):
+            gain = gains[axis] / weight_sum
+            for offset in (-strides[axis], strides[axis]):
+                other, there = u[start + offset :], present[start + offset :]
+                for i in range(size):
+                    difference = there[i] * (other[i] - here[i])
+                    pull[i] += gain * difference
+                    power[i] += gain * difference * difference
+        for i in range(size):
+            level = max(here[i] + pull[i], f32(1e-15))
+            variation = (power[i] + power[i] - pull[i] * pull[i]) / level / level
+            result[i] = min(scale * (f32(1) + scale) / (variation + scale * scale), f32(1))
+    for start in range(first, end, _RUN):
+        size = min(_RUN, end - start)
+        here, own, inside, result = u[start:], conductance[start:], present[start:], out[start:]
+        for i in range(size):
+            pull[i] = 0
+        for axis in range(strides.size):
+            ahead, behind, gain = (
+                start + strides[axis],
+                start - strides[axis],
+                gains[axis] / weight_sum,
+            )
+            after, after_in, after_own = u[ahead:], present[ahead:], conductance[ahead:]
+            before, before_in = u[behind:], present[behind:]
+            for i in range(size):
+                inflow = after_in[i] * after_own[i] * (after[i] - here[i])
+                pull[i] += gain * (inflow + before_in[i] * own[i] * (before[i] - here[i]))
+        for i in range(size):
+            result[i] = here[i] + rate * inside[i] * pull[i]
+
+
+def diffuse_by_variation(
+    values: Array,
+    scales: Sequence[float],
+    rate: float,
+    spacing: Sequence[float],
+    valid: Array | None,
+    progress: Callable[[float], None],
+) -> Array:
+    """One explicit diffusion step for each q₀² in `scales`.
+
+    The conductance is 1 / (1 + (q² - q₀²) / (q₀² (1 + q₀²))), at most 1, where q is the
+    coefficient of variation that the nearest neighbours give.
+    """
+    grid = _Padded(values.shape, [1] * values.ndim, valid)
+    u, gains = grid.pad(values), single(np.power(spacing, -2.0))
+    out, conductance, work = u.copy(), np.zeros_like(u), np.zeros((2, _RUN), np.float32)
+    for done, scale in enumerate(scales):
+        geometry = (grid.present, grid.strides, gains, grid.first, grid.end)
+        _diffuse(u, *geometry, f32(max(scale, 1e-12)), f32(rate), work, conductance, out)
+        u, out = out, u
+        progress(done / len(scales))
+    return grid.crop(u)

@@ -1,0 +1,62 @@
+"""An image pyramid with the bicubic filter, and the covariance of noise on each of its levels."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from napari_despeckle.numerics.compiled import Array, single
+from napari_despeckle.numerics.windows import Window
+
+_TAPS = single([-3, -9, 29, 111, 111, 29, -9, -3]) / 256
+
+
+def halve(image: Array) -> Array:
+    for _ in range(2):
+        length = (len(image) + 1) // 2
+        padded = np.pad(image, ((3, 4), (0, 0)), "symmetric")
+        image = np.transpose(sum(tap * padded[k::2][:length] for k, tap in enumerate(_TAPS)))
+    return single(image)
+
+
+def _double(image: Array, shape: Sequence[int]) -> Array:
+    for length in shape:
+        padded = np.pad(image, ((2, 2), (0, 0)), "symmetric")
+        doubled = np.empty((2 * len(image), image.shape[1]), np.float32)
+        for phase in range(2):
+            taps = enumerate(2 * _TAPS[phase::2], phase)
+            doubled[phase::2] = sum(tap * padded[k : k + len(image)] for k, tap in taps)
+        image = doubled[:length].T
+    return image
+
+
+def halve_covariance(covariance: Array) -> Array:
+    """Of noise by lag, centred. Lags at which it is negligible are dropped."""
+    overlap = np.correlate(_TAPS, _TAPS, "full")
+    covariance = np.pad(covariance, len(overlap) // 2)
+    for axis in range(2):
+        covariance = ndimage.correlate1d(covariance, overlap, axis, mode="constant")
+    first = len(covariance) // 2 % 2
+    covariance = covariance[first::2, first::2]
+    centre = len(covariance) // 2
+    reach = abs(np.argwhere(abs(covariance) > 0.005 * covariance.max()) - centre).max()
+    return covariance[centre - reach : centre + reach + 1, centre - reach : centre + reach + 1]
+
+
+def levels(finest: Array, count: int, reduce: Callable[[Array], Array] = halve) -> list[Array]:
+    found = [finest]
+    while len(found) < count:
+        found.append(reduce(found[-1]))
+    return found
+
+
+def merge(estimates: Sequence[Array], blur: float) -> Array:
+    """Gives each level the low frequencies of the next coarser one.
+
+    Only what survives `blur` is taken, as a level's own finest detail rings.
+    """
+    merged = estimates[-1]
+    for finer in reversed(estimates[:-1]):
+        correction = Window.gaussian((blur, blur), merged.shape, None).mean(merged - halve(finer))
+        merged = finer + _double(correction, finer.shape)
+    return merged

@@ -1,0 +1,1 @@
+"""From an input array, through blocks and a method, to a Result."""

@@ -1,0 +1,74 @@
+"""Colour screenshots: the brightness to despeckle, the scan's tint, and overlays to leave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_despeckle.numerics.compiled import Array, f32
+
+_BINS = 32
+# Shares of white. JPEG moves a grey pixel's colour by less than this.
+_OFF_PALETTE = 0.06
+_GREY = 0.02
+
+
+def brightness(pixels: Array) -> Array:
+    """Rec. 601 luma, written so that three equal channels give exactly their value."""
+    red, green, blue = (pixels[..., channel].astype(np.float32) for channel in range(3))
+    with np.errstate(invalid="ignore"):
+        return red + f32(0.587) * (green - red) + f32(0.114) * (blue - red)
+
+
+@dataclass(frozen=True)
+class Palette:
+    """The colour that the scanner gives tissue of each brightness, less that brightness."""
+
+    levels: Array
+    chroma: Array
+    white: float
+
+    @classmethod
+    def learn(cls, pixels: Array) -> "Palette":
+        """From a list of finite pixels. It is grey unless few of the lit ones are."""
+        luma = brightness(pixels)
+        white = max(float(np.percentile(pixels[:, :3], 99.9)) if len(pixels) else 0, 1e-30)
+        chroma = pixels[:, :3] - luma[:, None]
+        strength = np.linalg.norm(chroma / white, axis=1)
+        lit = (luma > 0.08 * white) & (luma < 0.85 * white)
+        if not lit.any() or np.mean(strength[lit] < _GREY) > 0.25:
+            return cls(np.zeros(1), np.zeros((1, 3)), white)
+        # Only the dominant hue counts, so that a bright overlay cannot claim the bright levels.
+        hues = chroma / white / np.maximum(strength, 1e-9)[:, None]
+        dominant = np.median(hues[lit], axis=0)
+        tissue = (hues @ dominant >= 0.7 * np.linalg.norm(dominant)) | (strength < _GREY)
+        bins = np.where(tissue & (luma > 0), np.minimum(luma / white * _BINS, _BINS) // 1, -1)
+        members = [bins == index for index in np.unique(bins[bins >= 0])]
+        return cls(
+            np.array([0, *(np.median(luma[member]) for member in members)]),
+            np.array([np.zeros(3), *(np.median(chroma[member], axis=0) for member in members)]),
+            white,
+        )
+
+    def _colour(self, luma: Array, channel: int) -> Array:
+        if len(self.levels) == 1:
+            return luma
+        return luma + np.interp(luma, self.levels, self.chroma[:, channel])
+
+    def overlay(self, pixels: Array, luma: Array) -> Array:
+        """True where a pixel's colour is not tissue's: Doppler, callipers, logos."""
+        with np.errstate(invalid="ignore"):
+            errors = [abs(pixels[..., c] - self._colour(luma, c)) for c in range(3)]
+        return np.maximum.reduce(errors) > _OFF_PALETTE * self.white
+
+    def repaint(self, pixels: Array, before: Array, after: Array, where: Array) -> Array:
+        """`pixels` moved along the palette from one brightness to another."""
+        painted = pixels.astype(pixels.dtype.newbyteorder("="))
+        before, after = before[where], after[where]
+        for channel in range(3):
+            change = self._colour(after, channel) - self._colour(before, channel)
+            values = pixels[..., channel][where] + change
+            if painted.dtype.kind in "ui":
+                limits = np.iinfo(painted.dtype)
+                values = np.clip(np.rint(values, dtype=np.float64), limits.min, limits.max)
+            painted[..., channel][where] = values
+        return painted

@@ -1,0 +1,145 @@
+"""Runs an in-memory image: frames and tiles side by side on threads."""
+
+from collections.abc import Callable
+from math import prod
+from threading import Lock
+
+import numpy as np
+import psutil
+
+from napari_despeckle.errors import DespeckleError
+from napari_despeckle.numerics.compiled import Array, in_threads
+from napari_despeckle.pipeline.processor import Outputs, Processor, Settled
+from napari_despeckle.pipeline.source import Frame, Region, Source
+from napari_despeckle.pipeline.tiling import Tiling
+
+_WORKING_BYTES_PER_PIXEL = 200
+
+
+def require_memory(needed: float, job: str, way_out: str) -> None:
+    free = psutil.virtual_memory().available
+    if needed > free:
+        raise DespeckleError(
+            f"{job} needs {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
+            f"{way_out}"
+        )
+
+
+def require_room_for_outputs(source: Source) -> None:
+    image = source.data.dtype.itemsize * source.data.shape[-1] if source.rgb else 4
+    require_memory(
+        prod(source.shape) * (image + 8),
+        f"The result, residual and λ-map of an image of shape {source.shape}",
+        "Pass a dask or zarr array, which is computed piece by piece.",
+    )
+
+
+class Progress:
+    """Sums the progress of tasks on several threads. Once the callback raises, all of them do."""
+
+    def __init__(self, callback: Callable[[float], object] | None, tasks: int) -> None:
+        self._callback, self._tasks = callback, tasks
+        self._lock = Lock()
+        self._done = 0.0
+        self._failure: BaseException | None = None
+
+    def task(self) -> Callable[[float], None]:
+        reached = 0.0
+
+        def report(fraction: float) -> None:
+            nonlocal reached
+            with self._lock:
+                if self._failure:
+                    raise self._failure
+                step = max(min(fraction, 1) - reached, 0)
+                reached, self._done = reached + step, self._done + step
+                try:
+                    if self._callback:
+                        self._callback(min(self._done / self._tasks, 1.0))
+                except BaseException as error:
+                    self._failure = error
+                    raise
+
+        return report
+
+
+def settle_frame(
+    source: Source,
+    processor: Processor,
+    tiling: Tiling,
+    frame: Frame,
+    progress: Callable[[float], None],
+) -> Settled:
+    if not processor.settings.declaration.settles:
+        return {}
+
+    def sample(array: Array) -> Array:
+        array = array[frame]
+        for axis, runs in enumerate(tiling.sample_runs()):
+            array = np.concatenate([array[(slice(None),) * axis + (run,)] for run in runs], axis)
+        return np.asanyarray(array)
+
+    mask = None if source.mask is None else sample(source.mask)
+    return processor.settle(sample(source.data), mask, progress)
+
+
+def process_region(
+    source: Source,
+    processor: Processor,
+    tiling: Tiling,
+    place: tuple[Frame, Region],
+    settled: Settled,
+    workers: int,
+    progress: Callable[[float], None],
+) -> Outputs:
+    frame, core = place
+    progress(0)
+    block, inner = tiling.with_margin(core)
+    origin = tuple(part.start for part in block)
+    outputs = processor.process(*source.read(frame, block), origin, settled, workers, progress)
+    progress(1)
+    return outputs.crop(inner)
+
+
+def compute(
+    source: Source,
+    processor: Processor,
+    tiling: Tiling,
+    workers: int,
+    callback: Callable[[float], object] | None,
+) -> Outputs:
+    frames = list(source.frames())
+    places = [(frame, core) for frame in frames for core in tiling]
+    threads = min(workers, len(places))
+    require_memory(
+        prod(source.shape) * 12 + threads * tiling.largest_block * _WORKING_BYTES_PER_PIXEL,
+        f"Working on blocks of {tiling.largest_block:,} pixels",
+        "Use a smaller tile or fewer workers, or pass a dask or zarr array.",
+    )
+    sampled = frames if len(tiling) > 1 and processor.settings.declaration.settles else []
+    progress = Progress(callback, len(sampled) + len(places))
+    found = in_threads(
+        lambda frame: settle_frame(source, processor, tiling, frame, progress.task()),
+        sampled,
+        threads,
+    )
+    settled = dict(zip(sampled, found, strict=True))
+
+    image = np.empty(source.data.shape, source.image_dtype)
+    residual, lambda_map = np.empty(source.shape, np.float32), np.empty(source.shape, np.float32)
+
+    def work(place: tuple[Frame, Region]) -> tuple[int, bool]:
+        known = settled.get(place[0], {})
+        index: tuple[int | slice, ...] = (*place[0], *place[1])
+        part = process_region(
+            source, processor, tiling, place, known, workers // threads, progress.task()
+        )
+        image[index], residual[index], lambda_map[index] = (
+            part.image,
+            part.residual,
+            part.lambda_map,
+        )
+        return part.iterations, part.converged
+
+    iterations, converged = zip(*in_threads(work, places, threads), strict=True)
+    return Outputs(image, residual, lambda_map, max(iterations), all(converged))

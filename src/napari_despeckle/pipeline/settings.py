@@ -1,0 +1,98 @@
+"""A run's arguments, checked as far as they can be without the image."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from napari_despeckle.errors import DespeckleError, number_within, unknown, whole_within
+from napari_despeckle.methods import DEFAULT_METHOD, METHODS
+from napari_despeckle.methods.declaration import Method
+from napari_despeckle.pipeline.validity import NoData, checked_nodata
+from napari_despeckle.speckle.domains import DOMAIN_WORDS
+from napari_despeckle.speckle.model import NoiseModel, checked_grain, checked_looks
+
+DOMAINS = ("auto", *DOMAIN_WORDS)
+MAX_STRENGTH = 1000.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = DEFAULT_METHOD
+    strength: float = 1.0
+    domain: str = "auto"
+    looks: float | None = None
+    grain: tuple[float, ...] | None = None
+    noise: NoiseModel | None = None
+    nodata: NoData = "auto"
+    rgb: bool | None = None
+    axes: tuple[int, ...] | None = None
+    spacing: tuple[float, ...] | None = None
+    keep_mean: bool = True
+    tile: int | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def declaration(self) -> Method:
+        return METHODS[self.method]
+
+    @classmethod
+    def checked(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """From keyword arguments of `despeckle`, the method's own among them."""
+        common = {name: _CHECKS[name](arguments[name]) for name in _CHECKS if name in arguments}
+        method = METHODS[common.get("method", DEFAULT_METHOD)]
+        own = {name: value for name, value in arguments.items() if name not in _CHECKS}
+        for name in own:
+            if name not in method.parameters:
+                raise unknown(f"{method.name} parameter", name, [*method.parameters, *_CHECKS])
+        settings = cls(**common, parameters=method.checked(own))
+        if settings.noise and (settings.domain != "auto" or settings.looks or settings.grain):
+            raise DespeckleError("Give either noise, or domain, looks and grain; not both.")
+        return settings
+
+    def to_json(self) -> dict[str, Any]:
+        stored = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        stored |= stored.pop("parameters")
+        stored["noise"] = self.noise and self.noise.to_json()
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in stored.items()}
+
+
+def _one_of(kind: str, value: Any, known: Any) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise unknown(kind, value, known)
+    return value
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DespeckleError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range) else list(np.ravel(value))
+
+
+def _optional(check: Any) -> Any:
+    return lambda value: None if value is None else check(value)
+
+
+_CHECKS = {
+    "method": lambda value: _one_of("method", value, METHODS),
+    "strength": lambda value: number_within("strength", value, 0, MAX_STRENGTH),
+    "domain": lambda value: _one_of("domain", value, DOMAINS),
+    "looks": _optional(checked_looks),
+    "grain": _optional(checked_grain),
+    "noise": _optional(lambda v: v if isinstance(v, NoiseModel) else NoiseModel.from_json(v)),
+    "nodata": checked_nodata,
+    "rgb": _optional(lambda value: _flag("rgb", value)),
+    "axes": _optional(
+        lambda v: tuple(whole_within("Each of axes", a, -64, 64) for a in _listed(v))
+    ),
+    "spacing": _optional(
+        lambda v: tuple(number_within("Each of spacing", s, 1e-30, 1e30) for s in _listed(v))
+    ),
+    "keep_mean": lambda value: _flag("keep_mean", value),
+    "tile": _optional(lambda value: whole_within("tile", value, 16, 1e9)),
+}

@@ -1,0 +1,110 @@
+"""Settles what holds for a whole image from a bounded sample of it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from math import ceil, gcd, prod
+from typing import Any
+
+import numpy as np
+
+from napari_despeckle.errors import DespeckleError
+from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.pipeline.source import Frame, Region, Source
+from napari_despeckle.pipeline.validity import NoData, PixelRules
+from napari_despeckle.speckle.classify import pixel_sample, refuse_signed
+from napari_despeckle.speckle.estimator import estimate
+from napari_despeckle.speckle.model import NoiseModel
+from napari_despeckle.speckle.patches import Crop
+
+_SAMPLE_PIXELS = 1 << 20
+_SAMPLE_PIECES = 64
+_MAX_LAZY_READS = 128
+
+
+def _candidates(source: Source, budget: int) -> tuple[int, Iterator[tuple[Frame, Region]]]:
+    """Every piece of the image, in an order whose every beginning is spread evenly."""
+    sides = source.spatial_shape
+    whole = prod(sides) <= budget
+    edge = max(sides) if whole else {2: 256, 3: 64}[len(sides)]
+    grid = (*source.frame_shape, *(ceil(side / edge) for side in sides))
+    count = prod(grid)
+    stride = max(1, round(0.618 * count))
+    while gcd(stride, count) > 1:
+        stride += 1
+
+    def piece(turn: int) -> tuple[Frame, Region]:
+        place = [int(i) for i in np.unravel_index((count // 2 + turn * stride) % count, grid)]
+        cuts = zip(place[-len(sides) :], grid[-len(sides) :], sides, strict=True)
+        region = tuple(slice(i * n // parts, (i + 1) * n // parts) for i, parts, n in cuts)
+        return tuple(place[: -len(sides)]), region
+
+    return count, map(piece, range(count))
+
+
+class Survey:
+    """Pieces of the image that hold data, and the pixel rules learnt from them."""
+
+    def __init__(self, source: Source, nodata: NoData, budget: int = _SAMPLE_PIXELS) -> None:
+        self._source = source
+        count, candidates = _candidates(source, budget)
+        self._pieces: list[tuple[Array, Array | None]] = []
+        self.places: list[tuple[Frame, Region]] = []
+        self._gave_up = False
+        pixels = reads = 0
+        for frame, region in islice(candidates, 100_000):
+            if source.mask is not None and not source.mask[(*frame, *region)].any():
+                continue
+            raw, mask = source.read(frame, region)
+            reads += 1
+            found = _count_data(raw, mask, nodata, source.rgb)
+            if found:
+                self._pieces.append((raw, mask))
+                self.places.append((frame, region))
+                pixels += max(found, prod(raw.shape[: len(region)]) // 4)
+            if pixels >= budget or len(self._pieces) == _SAMPLE_PIECES:
+                break
+            if source.lazy and reads == _MAX_LAZY_READS < count:
+                self._gave_up = not self._pieces
+                break
+        self.rules = PixelRules.learn(self._pieces, nodata, source.rgb)
+
+    def crops(self) -> list[Crop]:
+        origins = [(*frame, *(part.start for part in region)) for frame, region in self.places]
+        pairs = zip(self._pieces, origins, strict=True)
+        return [
+            Crop(*self.rules.split(raw, mask), origin, self._source.rgb and _is_coloured(raw, mask))
+            for (raw, mask), origin in pairs
+        ]
+
+    def check_domain(self, domain: str) -> None:
+        refuse_signed(pixel_sample(self.crops()), domain)
+
+    def noise(
+        self, domain: str, looks: float | None, grain: tuple[float, ...] | None
+    ) -> NoiseModel:
+        """The noise model, with whatever is not given measured."""
+        source = self._source
+        if self._gave_up and (domain in ("auto", "log") or looks is None or grain is None):
+            raise DespeckleError(
+                f"The {_MAX_LAZY_READS} pieces sampled from this lazy image are all blank. Give a "
+                "mask where its data are, or give domain, looks and grain."
+            )
+        noise = estimate(self.crops(), len(source.spacing), domain, looks, grain)
+        if not len(noise.patches):
+            return noise
+        return replace(noise, patches=noise.patches[..., np.argsort(source.order)])
+
+
+def _count_data(raw: Array, mask: Array | None, nodata: NoData, rgb: bool) -> int:
+    present: Any = np.isfinite(raw)
+    if nodata is not None:
+        with np.errstate(over="ignore"):
+            present &= raw != (0 if nodata == "auto" else nodata)
+    present = present[..., :3].any(axis=-1) if rgb else present
+    return int(np.count_nonzero(present if mask is None else present & mask))
+
+
+def _is_coloured(raw: Array, mask: Array | None) -> bool:
+    differs = (raw[..., 0] > raw[..., 2]) | (raw[..., 0] < raw[..., 2])
+    return bool(np.any(differs if mask is None else differs & mask))

@@ -1,0 +1,1 @@
+"""Domains, the noise model, its estimator, a simulator and quality measures."""

@@ -1,0 +1,42 @@
+"""How well two regions can be told apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_despeckle.numerics.compiled import Array
+
+
+@dataclass(frozen=True)
+class Contrast:
+    contrast: float
+    """In dB of mean intensity; in grey levels for log-compressed data."""
+    cnr: float
+    """The difference of the means over the root of the summed variances."""
+    gcnr: float
+    """One minus the overlap of the two histograms."""
+
+
+def contrast_between(first: Array, second: Array, domain: str) -> Contrast:
+    first, second = first.astype(float), second.astype(float)
+
+    def level(values: Array) -> float:
+        if domain == "log":
+            return float(values.mean())
+        power = 10 ** (values / 10) if domain == "db" else values ** (1 + (domain == "amplitude"))
+        return 10 * np.log10(max(power.mean(), 1e-300))
+
+    spread = max(np.sqrt(first.var() + second.var()), 1e-300)
+    # Bins of equal population make the overlap the same under any display curve.
+    bins = int(np.clip(min(first.size, second.size) ** (1 / 3) * 2, 4, 100))
+    edges = np.quantile(np.concatenate([first, second]), np.linspace(0, 1, bins + 1)[1:-1])
+    edges = np.append(edges, (first.mean() + second.mean()) / 2)
+    shares = [
+        np.bincount(np.searchsorted(np.sort(edges), v), minlength=bins + 1) / v.size
+        for v in (first, second)
+    ]
+    return Contrast(
+        level(first) - level(second),
+        float(abs(first.mean() - second.mean()) / spread),
+        float(1 - np.minimum(*shares).sum()),
+    )

@@ -1,0 +1,28 @@
+"""What the residual f/u says about a result."""
+
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+
+from napari_despeckle.numerics.compiled import Array, f32
+from napari_despeckle.numerics.windows import Window
+from napari_despeckle.speckle.brightness import local_mean
+from napari_despeckle.speckle.domains import Units
+from napari_despeckle.speckle.model import NoiseModel
+
+
+def residual_of_grey(
+    f: Array, grey: Array, units: Units, valid: Array | None, origin: Sequence[int]
+) -> Array:
+    """f/u for log-compressed data. The mean grey level stands for less than the mean intensity,
+    by a factor that depends on the filter, so the ratio is brought to a local mean of 1."""
+    ratio = f / np.clip(units.to_intensity(grey), 1e-14, 1e15)
+    return ratio / local_mean(np.clip(ratio, 1e-3, 1e2), valid, origin).clip(min=1e-3)
+
+
+def suggested_lambda(residual: Array, valid: Array | None, noise: NoiseModel) -> Array:
+    """The residual's local variance over the speckle's (Li, Ng and Shen, eq. 4.3)."""
+    window = Window.gaussian([3 * sqrt(size) for size in noise.grain], residual.shape, valid)
+    _, variance = window.moments(np.minimum(residual, f32(1e6)) - 1)
+    return variance * f32(noise.looks)

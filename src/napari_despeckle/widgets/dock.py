@@ -1,0 +1,186 @@
+"""What every dock shares: listening to the viewer, and letting go of it when closed."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import napari
+from magicgui.widgets import ComboBox, Container, Label, ProgressBar, PushButton, Widget
+from napari.utils.notifications import show_error
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
+
+from napari_despeckle.errors import DespeckleError
+from napari_despeckle.widgets.jobs import Runner, describe
+
+
+class Listeners:
+    """Connections to napari's events that can be undone together."""
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[Any, Callable[[Any], None]]] = []
+
+    def add(self, action: Callable[[], object], *emitters: Any) -> None:
+        def call(_: Any) -> None:
+            action()
+
+        for emitter in emitters:
+            emitter.connect(call, position="last")
+            self._pairs.append((emitter, call))
+
+    def clear(self) -> None:
+        while self._pairs:
+            emitter, call = self._pairs.pop()
+            emitter.disconnect(call)
+
+
+class _Lifetime(QObject):
+    """napari closes a dock by taking its widget's parent away."""
+
+    def __init__(self, dock: "Dock") -> None:
+        super().__init__(dock.native)
+        self._dock = weakref.ref(dock)
+        dock.native.installEventFilter(self)
+        dock.native.destroyed.connect(partial(_abandon, self._dock))
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        kind = event.type()
+        if kind in (QEvent.Type.ParentChange, QEvent.Type.Close) and (dock := self._dock()):
+            dock.set_open(kind != QEvent.Type.Close and watched.parent() is not None)
+        return False
+
+
+def _abandon(reference: "weakref.ref[Dock]", *_: Any) -> None:
+    if dock := reference():
+        dock.let_go()
+
+
+class Dock(Container[Widget]):
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(labels=False)
+        self.viewer = viewer or napari.current_viewer()
+        if self.viewer is None:
+            raise DespeckleError("This widget needs a napari viewer. Open one first.")
+        # Layers are told apart by identity, which a plugin's proxy of the viewer would hide.
+        self.viewer = getattr(self.viewer, "__wrapped__", self.viewer)
+        self.listeners = Listeners()
+        self._runners: list[Runner] = []
+        self._is_open = False
+        self.native.layout().setSpacing(4)
+        self.margins = (6, 4, 6, 4)
+        self._lifetime = _Lifetime(self)
+
+    def runner(self, **options: Any) -> Runner:
+        self._runners.append(Runner(self.native, **options))
+        return self._runners[-1]
+
+    def set_open(self, is_open: bool) -> None:
+        if is_open == self._is_open:
+            return
+        self._is_open = is_open
+        if is_open:
+            events = self.viewer.layers.events
+            self.listeners.add(
+                self.layers_changed, events.inserted, events.removed, events.moved, events.renamed
+            )
+            self.opened()
+            self.layers_changed()
+        else:
+            self.listeners.clear()
+            self.closed()
+            for runner in self._runners:
+                runner.cancel()
+            self.let_go()
+
+    def let_go(self) -> None:
+        """Drops every tie to the viewer without touching Qt."""
+        self.listeners.clear()
+        for runner in self._runners:
+            runner.abandon()
+
+    def opened(self) -> None:
+        """Connects what the dock listens to, beyond the layer list."""
+
+    def closed(self) -> None:
+        """Takes the dock's temporary layers and bindings out of the viewer."""
+
+    def layers_changed(self) -> None:
+        raise NotImplementedError
+
+    def ask_path(self, title: str, pattern: str, suggestion: str | None = None) -> Path | None:
+        """Asks where to save if there is a `suggestion`, and otherwise what to open."""
+        ask = QFileDialog.getSaveFileName if suggestion else QFileDialog.getOpenFileName
+        path, _ = ask(self.native, title, suggestion or "", pattern)
+        return Path(path) if path else None
+
+
+@contextmanager
+def notifying() -> Iterator[None]:
+    """Turns a failure of the user's action into one plain notification."""
+    try:
+        yield
+    except (DespeckleError, OSError) as error:
+        show_error(describe(error))
+
+
+def button(text: str, action: Callable[[], object], tooltip: str) -> PushButton:
+    def press(*_: Any) -> None:
+        with notifying():
+            action()
+
+    made = PushButton(text=text, tooltip=tooltip)
+    made.clicked.connect(press)
+    return made
+
+
+def text_line() -> Label:
+    """A label that wraps, and never reads a layer's name as markup."""
+    made = Label()
+    made.native.setTextFormat(Qt.TextFormat.PlainText)
+    made.native.setWordWrap(True)
+    made.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Minimum)
+    return made
+
+
+def group(*widgets: Widget, across: bool = False, labels: bool = False) -> Container[Widget]:
+    made: Container[Widget] = Container(
+        layout="horizontal" if across else "vertical", labels=labels
+    )
+    made.extend(widgets)
+    made.margins = (0, 0, 0, 0)
+    made.native.layout().setSpacing(3)
+    return made
+
+
+def narrow(combo: ComboBox) -> ComboBox:
+    """Keeps a long entry from widening the dock."""
+    combo.native.setSizeAdjustPolicy(
+        QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+    )
+    combo.native.setMinimumContentsLength(8)
+    return combo
+
+
+class RunControls:
+    """Run, Cancel and a progress bar around one runner."""
+
+    def __init__(self, dock: Dock, start: Callable[[], None], tooltip: str) -> None:
+        self.runner = dock.runner(on_state=self._show)
+        self.run = button("Run", start, tooltip)
+        self.cancel = button("Cancel", self.runner.cancel, "Stop, and add nothing.")
+        self.bar = ProgressBar(min=0, max=100)
+        self.row = group(self.run, self.cancel, self.bar, across=True)
+        self._has_input = False
+        self._show(None)
+
+    def set_has_input(self, has_input: bool) -> None:
+        self._has_input = has_input
+        self.run.enabled = has_input and not self.runner.busy
+
+    def _show(self, fraction: float | None) -> None:
+        self.run.enabled = self._has_input and fraction is None
+        self.cancel.enabled = fraction is not None
+        self.bar.value = round(100 * (fraction or 0))

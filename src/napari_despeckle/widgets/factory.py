@@ -1,0 +1,13 @@
+"""Makes each method's widget class, which the manifest names as `factory:<method>`."""
+
+from functools import cache
+
+from napari_despeckle.methods import METHODS
+from napari_despeckle.widgets.method_dock import MethodDock
+
+
+@cache
+def __getattr__(name: str) -> type[MethodDock]:
+    if name not in METHODS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return type(name, (MethodDock,), {"fixed_method": name, "__doc__": METHODS[name].summary})

@@ -1,0 +1,146 @@
+"""Work in a napari thread worker that can be cancelled and always reports its end.
+
+The worker only writes attributes, and a timer on the GUI thread reads them. No signal crosses
+threads, so nothing can reach a widget that has been closed.
+"""
+
+import atexit
+import logging
+import time
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from napari.qt.threading import FunctionWorker
+from napari.utils.notifications import show_error
+from qtpy.QtCore import QObject, QThreadPool, QTimer
+
+from napari_despeckle.errors import DespeckleError
+
+Progress = Callable[[float], None]
+Work = Callable[[Progress], Any]
+_POLL_MILLISECONDS = 10
+
+
+class CancelledError(Exception):
+    pass
+
+
+class _Job:
+    def __init__(self, work: Work, on_result: Callable[[Any], None]) -> None:
+        self._work: Work | None = work
+        self.on_result = on_result
+        self.fraction, self.started = 0.0, time.monotonic()
+        self.cancelled = self.finished = False
+        self.result: Any = None
+        self.failure: str | None = None
+        _JOBS.add(self)
+
+    def _report(self, fraction: float) -> None:
+        if self.cancelled:
+            raise CancelledError
+        self.fraction = fraction
+
+    def run(self) -> None:
+        work, self._work = self._work, None
+        try:
+            self._report(0)
+            self.result = work and work(self._report)
+        except CancelledError:
+            pass
+        except Exception as error:  # noqa: BLE001  Whatever fails, Run must come back on.
+            self.failure = describe(error)
+        finally:
+            self.finished = True
+
+
+_JOBS: weakref.WeakSet[_Job] = weakref.WeakSet()
+
+
+@atexit.register
+def _stop_before_qt_does() -> None:
+    for job in list(_JOBS):
+        job.cancelled = True
+    if pool := QThreadPool.globalInstance():
+        pool.waitForDone(30_000)
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, DespeckleError | OSError):
+        return str(error)
+    logging.getLogger(__name__).debug("Unexpected failure", exc_info=error)
+    return f"Despeckle failed with {type(error).__name__}: {error}"
+
+
+class Runner:
+    """Runs one job at a time. Of those submitted meanwhile, only the latest is kept."""
+
+    def __init__(
+        self,
+        parent: QObject,
+        on_failure: Callable[[str], object] = show_error,
+        on_state: Callable[[float | None], None] = lambda _: None,
+    ) -> None:
+        """`on_state` gets the fraction done, or None once idle."""
+        self._on_failure, self._on_state = on_failure, on_state
+        self._running: _Job | None = None
+        self._waiting: _Job | None = None
+        self._patience = 0.0
+        self._timer = QTimer(parent)
+        self._timer.setInterval(_POLL_MILLISECONDS)
+        self._timer.timeout.connect(self._poll)
+
+    @property
+    def busy(self) -> bool:
+        return self._running is not None
+
+    def submit(self, work: Work, on_result: Callable[[Any], None], patience: float = 0.0) -> None:
+        """The running job is dropped once it is `patience` seconds old. Some patience lets quick
+        jobs finish, so that a slider which never rests still shows results."""
+        self._waiting, self._patience = _Job(work, on_result), patience
+        if self._running is None:
+            self._start_waiting()
+        elif not patience:
+            self._running.cancelled = True
+
+    def cancel(self) -> None:
+        """Returns at once. The thread stops at its next report, and its result is never used."""
+        self.abandon()
+        self._timer.stop()
+        self._on_state(None)
+
+    def abandon(self) -> None:
+        """Cancels without touching Qt, whose objects may be gone."""
+        if self._running:
+            self._running.cancelled = True
+        self._running = self._waiting = None
+
+    def _start_waiting(self) -> None:
+        job = self._running = self._waiting
+        self._waiting = None
+        if job is None:
+            self._timer.stop()
+        else:
+            job.started = time.monotonic()
+            # Not `create_worker`, whose task list would keep every preview's arrays alive.
+            FunctionWorker(job.run).start()
+            self._timer.start()
+        self._on_state(None if job is None else 0.0)
+
+    def _poll(self) -> None:
+        job = self._running
+        if job and not job.finished:
+            if self._waiting and time.monotonic() - job.started > self._patience:
+                job.cancelled = True
+            self._on_state(job.fraction)
+            return
+        self._start_waiting()
+        if job is None or job.cancelled:
+            return
+        try:
+            if job.failure is None:
+                job.on_result(job.result)
+        except Exception as error:  # noqa: BLE001  An error that escapes a Qt slot aborts PyQt.
+            job.failure = describe(error)
+        if job.failure is not None:
+            self._on_failure(job.failure)

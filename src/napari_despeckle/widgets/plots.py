@@ -1,0 +1,96 @@
+"""The Inspect dock's plots, in napari's colours."""
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from napari.utils.theme import get_theme
+from scipy import special
+
+from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.speckle import statistics
+from napari_despeckle.speckle.model import NoiseModel
+
+_BLUE, _ORANGE, _GREY = "#3d9be9", "#f28e2b", "#909090"
+
+
+class Plot(pg.PlotWidget):
+    def __init__(self, bottom: str, curves: dict[str, dict[str, Any]]) -> None:
+        super().__init__(enableMenu=False)
+        self.setMinimumHeight(120)
+        self.setMouseEnabled(False, False)
+        self.hideButtons()
+        self._bottom = bottom
+        self._legend = self.addLegend(offset=(-2, 2), verSpacing=-6)
+        self.curves = {
+            name: self.plot(name=name, antialias=True, **style) for name, style in curves.items()
+        }
+
+    def follow(self, theme: str) -> None:
+        colours = get_theme(theme)
+        text = colours.text.as_hex()
+        self.setBackground(colours.background.as_hex())
+        self.setLabel("bottom", self._bottom, color=text)
+        for side in ("left", "bottom"):
+            self.getAxis(side).setPen(text)
+            self.getAxis(side).setTextPen(text)
+        for _, label in self._legend.items:
+            label.setText(label.text, color=text)
+
+    def blank(self) -> None:
+        for curve in self.curves.values():
+            curve.setData([], [])
+
+
+def _line(colour: str, dashed: bool = False) -> dict[str, Any]:
+    return {"pen": pg.mkPen(colour, width=1.5, **({"dash": [3, 3]} if dashed else {}))}
+
+
+class Histogram(Plot):
+    def __init__(self) -> None:
+        super().__init__(
+            "f/u",
+            {
+                "residual": _line(_BLUE) | {"fillLevel": 0, "brush": _BLUE + "60"},
+                "speckle": _line(_ORANGE),
+            },
+        )
+
+    def draw(self, residual: Array, looks: float) -> None:
+        low, high = (statistics.quantile(looks, share) for share in (1e-4, 1 - 2e-3))
+        counts, edges = np.histogram(residual, 48, (max(1.2 * low - 0.2, 0), 1.2 * high - 0.2))
+        widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+        self.curves["residual"].setData(middles, counts / residual.size / widths)
+        self.curves["speckle"].setData(
+            middles, np.diff(special.gammainc(looks, looks * edges)) / widths
+        )
+
+
+class Autocorrelation(Plot):
+    def __init__(self) -> None:
+        super().__init__(
+            "lag in pixels",
+            {
+                "residual, down": _line(_BLUE),
+                "speckle, down": _line(_BLUE, True),
+                "residual, across": _line(_ORANGE),
+                "speckle, across": _line(_ORANGE, True),
+            },
+        )
+
+    def draw(self, measured: tuple[Array, Array], noise: NoiseModel) -> None:
+        for way, values, size in zip(("down", "across"), measured, noise.grain, strict=True):
+            lags = np.arange(len(values))
+            self.curves[f"residual, {way}"].setData(lags, values)
+            self.curves[f"speckle, {way}"].setData(lags, statistics.correlation(size, lags))
+
+
+class Profile(Plot):
+    def __init__(self) -> None:
+        super().__init__(
+            "pixels along the line", {"source f": _line(_GREY), "result u": _line(_ORANGE)}
+        )
+
+    def draw(self, distance: Array, source: Array, result: Array) -> None:
+        self.curves["source f"].setData(distance, source, connect="finite")
+        self.curves["result u"].setData(distance, result, connect="finite")
