@@ -92,7 +92,11 @@ def against_orfeo_toolbox():
             reference = tifffile.imread(target)[3:-3, 3:-3]
             ratio = peer / best_time(partial(ours, name, **parameters), 2)
             same = np.isclose(tifffile.imread(target)[3:-3, 3:-3], reference, rtol=1e-3).mean()
-            note = "its Lee, as it has no sigma filter" if name == "lee_sigma" else f"{same:.2%} of pixels agree"
+            note = (
+                "its Lee, as it has no sigma filter"
+                if name == "lee_sigma"
+                else f"{same:.2%} of pixels agree"
+            )
             print(f"  {name}: {ratio:.1f} times faster ({note})")
 
 

@@ -1,6 +1,7 @@
 """TIFF in and out."""
 
 import logging
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -77,7 +78,10 @@ def _open_lazily(path: Path, series: Any) -> Any:
 
     if series.dataoffset is not None:
         return da.from_array(tifffile.memmap(path, mode="r"), name=False)
-    return da.from_zarr(zarr.open(tifffile.imread(path, aszarr=True, level=0), mode="r"))
+    store: Any = tifffile.imread(path, aszarr=True, level=0)
+    array = zarr.open(store, mode="r")
+    weakref.finalize(array, store.close)
+    return da.from_zarr(array)
 
 
 def _axes(file: Any, page: Any, letters: str) -> tuple[Axis, ...]:

@@ -107,7 +107,9 @@ def block_matching(
     start = rough.u - f32(statistics.log_mean(noise.looks))
 
     data = _working_data(log_f, start, noise.looks, _GAUSSIAN_POWER)
-    groups = match(start + f32(0.6) * (data - start), (4, 3), search - 2, block.part(0.05, 0.2))
+    groups = match(
+        start + f32(0.6) * (data - start), (4, 3), max(search - 2, 7), block.part(0.05, 0.2)
+    )
     layers = zip(
         groups,
         pyramid.levels(data, count),

@@ -37,7 +37,7 @@ def dong_zeng(
     if lam is None:
         # The penalty stiffens the data term, most at the dark pixels of strong speckle.
         curvature = 1 + alpha * (0.5 + 6.5 * min(block.noise.variance, 1))
-        lam = block.strength * curvature * tv.relative_weight(block) / tv.typical_intensity(block)
+        lam = block.strength * curvature * tv.scalar_weight(block)
     else:
         lam *= block.scale
     weight = f32(np.clip(lam, 1e-20, 1e8))

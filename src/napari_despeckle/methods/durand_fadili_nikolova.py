@@ -17,7 +17,6 @@ FAMILY = "Wavelets and curvelets"
 _PAPER = "Durand, Fadili and Nikolova 2009"
 # √(log N) for the paper's 256² images. It is fixed so that a tile and the whole image agree.
 _STEIN_BLOCK = round(sqrt(log(256**2)))
-_TOLERANCE = 0.003
 
 Redundancy = Annotated[
     int, Parameter("Samples each wedge this much more densely: 1, 2, 4 or 8. More is slower.", 1, 8)
@@ -92,6 +91,9 @@ def curvelet_l1tv(
     ] = None,
     redundancy: Redundancy = 1,
     iterations: Annotated[int, Parameter("The most Douglas-Rachford iterations.", 1, 1e5)] = 50,
+    tolerance: Annotated[
+        float, Parameter("Stop when a step moves log u by this share of its noise.", 0, 1)
+    ] = 0.003,
 ) -> Estimate:
     """Minimises ‖Λ (x - y_T)‖₁ + TV(W̃x), where y_T are the thresholded curvelets of log f."""
     frame, y, deviation, inner = _transform(block, redundancy)
@@ -115,7 +117,7 @@ def curvelet_l1tv(
         before = inner_solver.u[inner].copy()
         inner_solver.relax((u, weight), 10, 0.3)  # Eq. 25, from the last dual.
         change = float(np.sqrt(np.mean(np.square(inner_solver.u[inner] - before))))
-        converged = change < _TOLERANCE * block.noise.log_deviation
+        converged = change < tolerance * block.noise.log_deviation
         if converged or done == iterations:
             break
         shift = frame.analyse(u - inner_solver.u, block.workers)  # Eq. 24.

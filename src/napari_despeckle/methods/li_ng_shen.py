@@ -41,7 +41,8 @@ def aubert_aujol(
     max_iterations: MaxIterations = Stop.max_iterations,
 ) -> Estimate:
     """Minimises TV(u) + λ Σ (log u + f/u), with one λ for the whole image."""
-    f, solver = block.intensity, _solver(block, tv.pilot(block))
+    f, start = block.intensity, tv.pilot(block)
+    solver = _solver(block, start)
 
     def power_at(trial: float) -> float:
         solver.solve(_gamma_term(f, trial), tv.ROUGH, block.part(0, 0.5).progress)
@@ -49,10 +50,12 @@ def aubert_aujol(
 
     if lam is None:
         # By eq. 2.1, eq. 3.2 maps λ to λ mean((f/u - 1)²) / σ². This is its fixed point.
-        guess = tv.typical_intensity(block) / tv.relative_weight(block)
+        guess = 1 / tv.scalar_weight(block)
         lam = (
             block.settle("lam", lambda: tv.match_variance(block, power_at, guess)) / block.strength
         )
+        # The model is not convex: a fresh start makes the whole image end where its tiles would.
+        solver = _solver(block, start)
     else:
         lam /= block.scale
     stop = Stop(tolerance, max_iterations)

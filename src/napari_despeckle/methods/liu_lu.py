@@ -32,7 +32,7 @@ def liu_lu(
     init: Annotated[
         str, Parameter("Start from the data or from their mean.", choices=("data", "mean"))
     ] = "data",
-    tolerance: Tolerance = Stop.tolerance,
+    tolerance: Tolerance = 2e-3,
     max_iterations: MaxIterations = Stop.max_iterations,
 ) -> Estimate:
     """Minimises Σ (z + f e^-z) + α₁ ‖u - e^z‖² + α₂ TV(u) within a box."""
@@ -40,14 +40,12 @@ def liu_lu(
     ceiling = block.settle("ceiling", lambda: _ceiling(block)) if alpha1 or alpha2 else 3e38
     # The paper's α₁ = 5 goes with images whose typical intensity is about a half.
     coupling = alpha1 * block.scale * block.scale if alpha1 else 5 / (2 * level) ** 2
-    weight = (
-        alpha2 * block.scale if alpha2 else 0.8 * block.strength * tv.relative_weight(block) / level
-    )
+    weight = alpha2 * block.scale if alpha2 else 0.8 * block.strength * tv.scalar_weight(block)
     coupling, weight = float(np.clip(coupling, 1e-12, 1e12)), float(np.clip(weight, 1e-20, 1e8))
     slack = f32(0.5 / coupling)
 
     def model(u: Array) -> Quadratic:
-        v = nearest_gamma_fit(f, u, coupling)  # Eq. 2.5.
+        v = nearest_gamma_fit(f, u, coupling, block.workers)  # Eq. 2.5.
         # Eq. 2.6 has the target v and the step `slack`. Adding the Gamma term's own inverse
         # curvature lengthens the step and keeps the fixed points.
         step = slack + v * v * (v / np.maximum(f + f - v, v))

@@ -29,7 +29,7 @@ def log_tv(
     adaptive: Annotated[
         bool, Parameter("Lower the weight where a first pass removed texture.")
     ] = False,
-    tolerance: Tolerance = Stop.tolerance,
+    tolerance: Tolerance = 2e-4,
     max_iterations: MaxIterations = Stop.max_iterations,
 ) -> Estimate:
     """Minimises ½‖w - log f‖² + weight TV(w). The fastest of the TV methods."""

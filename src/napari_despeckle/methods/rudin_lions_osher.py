@@ -21,7 +21,8 @@ def rudin_lions_osher(
     f = block.intensity
     # With the multipliers λ₂ = lam and λ₁ = -lam mu, the data term is lam (r²/2 - mu r), r = f/u.
     mu = 1 + block.noise.variance
-    solver = tv.intensity_solver(block, tv.pilot(block), (f.min() / (2 * mu), f.max()))
+    start, box = tv.pilot(block), (f.min() / (2 * mu), f.max())
+    solver = tv.intensity_solver(block, start, box)
 
     def model(u: Array, lam: float) -> Quadratic:
         r = np.minimum(f / u, f32(1e6))
@@ -37,8 +38,10 @@ def rudin_lions_osher(
         solver.solve(keeping_the_mean, tv.ROUGH, block.part(0, 0.5).progress)
         return tv.residual_power(block, solver.u)
 
-    guess = tv.typical_intensity(block) / tv.relative_weight(block) / mu**1.7
+    guess = 1 / tv.scalar_weight(block) / mu**1.7
     lam, mu = block.settle("multipliers", lambda: (tv.match_variance(block, power_at, guess), mu))
+    # The model is not convex: a fresh start makes the whole image end where its tiles would.
+    solver = tv.intensity_solver(block, start, box)
     stop, progress = Stop(tolerance, max_iterations), block.part(0.5, 1).progress
     converged = solver.solve(lambda u: model(u, lam / block.strength), stop, progress)
     return Estimate(solver.u, solver.iterations, converged)

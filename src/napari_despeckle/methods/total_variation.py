@@ -38,6 +38,12 @@ def typical_intensity(block: Block) -> float:
     return block.settle("typical", lambda: block.mean(np.minimum(block.intensity, f32(4))))
 
 
+def scalar_weight(block: Block) -> float:
+    """One weight on TV(u) for the whole image. It costs bright objects contrast in proportion to
+    their surface, of which a volume has more."""
+    return relative_weight(block) / typical_intensity(block) * (2 / len(block.spacing)) ** 0.4
+
+
 def solver(block: Block, start: Array, **options: object) -> TotalVariation:
     return TotalVariation(start, valid=block.valid, spacing=block.spacing, **options)  # type: ignore[arg-type]
 

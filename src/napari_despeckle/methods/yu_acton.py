@@ -28,7 +28,7 @@ def srad(
     step = time_step if iterations else time / steps
     decay = 1.1 / time if decay is None else decay
     # Neighbours within one grain differ less than independent ones would.
-    start = 1.2 * block.noise.variance * (1 - np.mean(block.noise.correlation))
+    start = block.noise.variance * (1 - np.mean(block.noise.correlation))
     scales = start * np.exp(-2 * decay * step * np.arange(steps))
     u = diffuse_by_variation(
         block.intensity, list(scales), step, block.spacing, block.valid, block.progress

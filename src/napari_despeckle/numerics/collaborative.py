@@ -11,7 +11,15 @@ import numpy as np
 import pywt
 from scipy import fft
 
-from napari_despeckle.numerics.compiled import Array, f32, in_threads, inlined, kernel, single
+from napari_despeckle.numerics.compiled import (
+    Array,
+    aligned_zeros,
+    f32,
+    in_threads,
+    inlined,
+    kernel,
+    single,
+)
 from napari_despeckle.numerics.patch_type import SIDE, exceeds, get, load, matmul, put, store, total
 from napari_despeckle.numerics.windows import window_sum
 
@@ -30,12 +38,6 @@ def _coefficient_covariance(covariance: Array, basis: Array) -> Array:
     overlap = np.array([np.pad(np.correlate(row, row, "full"), 1) for row in basis])
     weights = overlap[:, np.clip(lags + SIDE, 0, 2 * SIDE)]
     return single(np.einsum("jya,ab,kxb->yxjk", weights, covariance, weights, optimize=True))
-
-
-def _aligned(size: int) -> Array:
-    """Memory that starts on a cache line, so that no vector straddles two."""
-    room = np.empty(size + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:size]
 
 
 @kernel
@@ -244,7 +246,7 @@ class Groups:
             top, bottom = int(groups[..., 0].min()), int(groups[..., 0].max()) + SIDE
             progress(top / len(noisy))
             sums, weights = band = np.zeros((2, bottom - top, noisy.shape[1]), np.float32)
-            work = _aligned(3 * groups.shape[1] * _AREA).reshape(3, -1)
+            work = aligned_zeros((3, groups.shape[1] * _AREA))
             _shrink(
                 noisy, pilot, groups, table, f32(threshold), constants, work, top, sums, weights
             )

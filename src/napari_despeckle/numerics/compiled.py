@@ -7,6 +7,7 @@ tests, so callers pass finite values only.
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from math import prod
 from typing import Any, TypeVar
 
 import numba
@@ -48,9 +49,10 @@ def single(array: Any) -> Array:
     return np.require(array, np.float32, ["C", "W", "E"])
 
 
-def as_volume(array: Array) -> Array:
-    """A view with three axes, so that one kernel serves images and volumes."""
-    return array.reshape((1,) * (3 - array.ndim) + array.shape)
+def aligned_zeros(shape: tuple[int, ...]) -> Array:
+    """Float32 memory that starts on a cache line, so that no vector straddles two."""
+    room = np.zeros(prod(shape) + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][: prod(shape)].reshape(shape)
 
 
 def in_threads(work: Callable[[Item], Answer], items: Iterable[Item], workers: int) -> list[Answer]:

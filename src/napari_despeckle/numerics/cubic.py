@@ -1,10 +1,10 @@
 """The closed-form minimiser of  log v + f/v + α (v - u)²  over v > 0."""
 
-from math import acos, cos, log, pi, sqrt
+from math import acos, cos, log, sqrt
 
 import numpy as np
 
-from napari_despeckle.numerics.compiled import Array, inlined, kernel, single
+from napari_despeckle.numerics.compiled import Array, in_threads, inlined, kernel, single
 
 
 @inlined
@@ -14,6 +14,16 @@ def _polished(v: float, f: float, u: float, k: float) -> float:
     if slope > 0:
         v -= (((v - u) * v + k) * v - k * f) / slope
     return min(max(v, min(f, u)), max(f, u))
+
+
+@inlined
+def _cube_root(x: float) -> float:
+    """Of x > 0: a third of the exponent's bits, then two of Halley's steps. pow is far slower."""
+    root = np.int64(np.float64(x).view(np.int64) // 3 + 0x2A9F7893782DA1CE).view(np.float64)
+    for _ in range(2):
+        cube = root * root * root
+        root *= (cube + x + x) / (cube + cube + x)
+    return root
 
 
 @kernel
@@ -28,19 +38,21 @@ def _roots(data: Array, smooth: Array, k: float, out: Array) -> None:
             k * (4 * u**3 * f - k * u * u - 18 * k * u * f + 27 * k * f * f + 4 * k * k) / 108
         )
         if discriminant >= 0:
-            term = np.copysign((abs(q) + sqrt(discriminant)) ** (1 / 3), q)
-            out[i] = _polished(u / 3 + (term - p / term if term else 0), f, u, k)
+            term = np.copysign(_cube_root(abs(q) + sqrt(discriminant) + 1e-200), q)
+            out[i] = _polished(u / 3 + term - p / term, f, u, k)
             continue
         size = sqrt(-p)
         angle = acos(min(max(q / size**3, -1), 1)) / 3
-        high = _polished(u / 3 + 2 * size * cos(angle), f, u, k)
-        low = _polished(u / 3 + 2 * size * cos(angle + 2 * pi / 3), f, u, k)
+        along = cos(angle)
+        high = _polished(u / 3 + 2 * size * along, f, u, k)
+        low = _polished(u / 3 - size * (along + sqrt(max(3 - 3 * along * along, 0))), f, u, k)
         # The middle root is a maximum.
         rise = log(high / low) + f / high - f / low + ((high - u) ** 2 - (low - u) ** 2) / (2 * k)
         out[i] = low if rise > 0 else high
 
 
-def nearest_gamma_fit(f: Array, u: Array, alpha: float) -> Array:
+def nearest_gamma_fit(f: Array, u: Array, alpha: float, workers: int = 1) -> Array:
     out = np.empty(f.shape, np.float32)
-    _roots(single(f).ravel(), single(u).ravel(), 0.5 / alpha, out.ravel())
+    parts = zip(*(np.array_split(single(a).ravel(), 4 * workers) for a in (f, u, out)), strict=True)
+    in_threads(lambda part: _roots(part[0], part[1], 0.5 / alpha, part[2]), parts, workers)
     return out

@@ -10,13 +10,14 @@ from scipy import ndimage
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array, single
+from napari_despeckle.numerics.windows import window_sum
 from napari_despeckle.pipeline.colour import Palette, brightness
 from napari_despeckle.pipeline.source import unmasked
 
-# Areas in pixels. A smaller black spot is dark data; a smaller island in the black is text.
-_SURROUND_AREA = 48
-_BORDER_AREA = 6
-_TEXT_AREA = 200
+# In pixels. A smaller black spot is dark data.
+_SURROUND_AREA, _BORDER_AREA = 48, 6
+# An island in the black that holds no solid square of this side is text or graphics.
+_TISSUE_SIDE = 9
 
 NoData = float | str | None
 
@@ -114,7 +115,7 @@ def _blank_values(pieces: Sequence[tuple[Array, Array]]) -> tuple[float, ...]:
 
 
 def _surround(blank: Array) -> Array:
-    """The large blank areas of a plane, and the small islands in them."""
+    """The large blank areas of a plane, and the thin islands in them."""
     labels, _ = ndimage.label(blank)
     areas = np.bincount(labels[blank], minlength=1)
     large = areas >= _SURROUND_AREA
@@ -122,7 +123,12 @@ def _surround(blank: Array) -> Array:
     large[border] |= areas[border] >= _BORDER_AREA
     if not large.any():
         return np.zeros_like(blank)
-    labels, _ = ndimage.label(~large[labels])
-    small = np.bincount(labels.ravel()) < min(_TEXT_AREA, blank.size / 100)
-    small[0] = True
-    return small[labels]
+    surround = large[labels]
+    if min(blank.shape) < 3 * _TISSUE_SIDE:
+        return surround
+    labels, count = ndimage.label(~surround)
+    solid = window_sum(~blank, [np.ones(_TISSUE_SIDE)] * 2) > 0.95 * _TISSUE_SIDE**2
+    tissue = np.zeros(count + 1, bool)
+    tissue[labels[solid]] = True
+    tissue[0] = False
+    return ~tissue[labels]

@@ -15,7 +15,7 @@ from scipy import sparse
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.speckle import statistics
 
-_KNOT_SPACING = 64
+_KNOT_SPACING = 32
 
 
 @lru_cache(64)
@@ -56,11 +56,14 @@ def restore_intensity(
     f: Array, u: Array, valid: Array | None, origin: Sequence[int], looks: float
 ) -> Array:
     limit = f32(max(statistics.quantile(looks, 1 - 1e-7), 8))
+    # A pixel that the method kept as it was has no bias.
+    filtered = abs(f - u) > f32(1e-5) * u
     # First the ratio f/u gets mean 1, which heeds dark and bright tissue alike.
-    u = np.maximum(u * local_mean(np.minimum(f / u, limit), valid, origin), f32(1e-14))
+    gain = local_mean(np.minimum(f / u, limit), valid, origin)
+    u = np.where(filtered, np.maximum(u * gain, f32(1e-14)), u)
     # What speckle cannot explain belongs to a point target, and goes back to that pixel. The rest
     # of the missing intensity goes mostly to bright pixels: spread evenly it would be a halo.
     explained = np.minimum(f, u * limit)
-    weight = u * np.sqrt(u)
+    weight = u * np.sqrt(u) * filtered
     change = weight * _smooth_ratio(explained - u, weight, valid, origin)
-    return u + np.maximum(change, f32(-0.9) * u) + (f - explained)
+    return u + np.clip(change, f32(-0.9) * u, limit * u) + (f - explained)

@@ -124,7 +124,8 @@ def estimate(
         if patches is None and sample.size and np.ptp(sample) and (not looks or domain == "log"):
             raise DespeckleError(
                 f"The valid pixels hold no whole {_SIDES[-1]} x {_SIDES[-1]} patch, the minimum "
-                "to measure speckle on. Widen the mask, or give looks and a linear domain."
+                "to measure speckle on. Widen the mask, set nodata=None if zeros are data, "
+                "or give looks and a linear domain."
             )
         return _without_measurement(sample, domain, looks, grain or (1.0,) * dimensions)
 

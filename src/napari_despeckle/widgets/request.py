@@ -46,7 +46,9 @@ class Request:
 
     def resolved(self) -> dict[str, Any]:
         """Arguments of `despeckle`, with the mask drawn and the user's region measured."""
-        arguments = self.arguments | {"mask": self.mask and self._compact(self.mask())}
+        arguments: dict[str, Any] = self.arguments | {
+            "mask": self.mask and self._compact(self.mask())
+        }
         if self.noise_region:
             given = {
                 name: arguments[name] for name in (*_INPUT_ARGUMENTS, "mask") if name in arguments
@@ -125,7 +127,7 @@ class Request:
             for p, r in zip(index, ratios, strict=True)
         )
         image = da.asarray(as_array(level))[cut]
-        arguments = (
+        arguments: dict[str, Any] = (
             finest.recipe.arguments | _MEASURED | {"noise": None, "domain": finest.noise.domain}
         )
         if self.mask:

@@ -1,0 +1,169 @@
+"""The compiled loops of the TV solver.
+
+Every array is flat, with a border of zeros before and after the image. A neighbour is then a
+fixed offset, and a link that must not be crossed (at an edge, or to a pixel left out) has a rate
+of zero. So no loop has a special case, and all of them vectorise. Directions are counted from the
+last axis, and `offsets` and `gains` have an entry for each.
+"""
+
+import numpy as np
+
+from napari_despeckle.numerics.compiled import Array, f32, inlined, kernel
+
+RUN = 1024
+# Bounds the dual step, whose square must fit float32.
+_TINY = np.float32(1e-12)
+
+
+@kernel
+def link_rates(
+    weight: Array, links: Array, offsets: Array, first: int, end: int, rates: Array
+) -> None:
+    """The dual step of each link, from the largest weight around its pixel. `links` has the
+    gain of the links that exist, and zero elsewhere."""
+    for start in range(first, end, RUN):
+        size = min(RUN, end - start)
+        own, right, below = weight[start:], weight[start + 1 :], weight[start + offsets[1] :]
+        behind = weight[start + offsets[-1] :]
+        for direction in range(len(links)):
+            rate, link = rates[direction, start:], links[direction, start:]
+            for i in range(size):
+                rate[i] = link[i] / (own[i] + max(right[i], max(below[i], behind[i])) + _TINY)
+
+
+@inlined
+def _divergence(
+    dual: Array, offsets: Array, gains: Array, start: int, size: int, flow: Array
+) -> None:
+    across, before = dual[0, start:], dual[0, start - 1 :]
+    down, above = dual[1, start:], dual[1, start - offsets[1] :]
+    gain_x, gain_y, gain_z = gains[0], gains[1], gains[-1]
+    for i in range(size):
+        flow[i] = gain_x * (across[i] - before[i]) + gain_y * (down[i] - above[i])
+    if len(dual) == 3:
+        deep, front = dual[2, start:], dual[2, start - offsets[2] :]
+        for i in range(size):
+            flow[i] += gain_z * (deep[i] - front[i])
+
+
+@inlined
+def _primal(u: Array, lead: Array, target: Array, weight: Array, flow: Array, state: Array) -> None:
+    step, momentum, low, high = state[0], state[1], state[3], state[4]
+    share = step / (f32(1) + step)
+    for i in range(u.size):
+        old = u[i]
+        new = min(max(old + share * (target[i] + weight[i] * flow[i] - old), low), high)
+        u[i] = new
+        lead[i] = new + momentum * (new - old)
+
+
+@inlined
+def _dual(
+    dual: Array,
+    lead: Array,
+    rates: Array,
+    offsets: Array,
+    start: int,
+    size: int,
+    step: float,
+    isotropic: bool,
+) -> None:
+    one = f32(1)
+    here, right, below = lead[start:], lead[start + 1 :], lead[start + offsets[1] :]
+    across, down, rate_x, rate_y = (
+        dual[0, start:],
+        dual[1, start:],
+        rates[0, start:],
+        rates[1, start:],
+    )
+    if not isotropic:
+        for direction in range(len(dual)):
+            part, rate = dual[direction, start:], rates[direction, start:]
+            there = lead[start + offsets[direction] :]
+            for i in range(size):
+                part[i] = min(max(part[i] + step * rate[i] * (there[i] - here[i]), -one), one)
+    elif len(dual) == 2:
+        for i in range(size):
+            a = across[i] + step * rate_x[i] * (right[i] - here[i])
+            b = down[i] + step * rate_y[i] * (below[i] - here[i])
+            shrink = one / np.sqrt(max(a * a + b * b, one))
+            across[i], down[i] = a * shrink, b * shrink
+    else:
+        deep, rate_z, behind = dual[2, start:], rates[2, start:], lead[start + offsets[2] :]
+        for i in range(size):
+            a = across[i] + step * rate_x[i] * (right[i] - here[i])
+            b = down[i] + step * rate_y[i] * (below[i] - here[i])
+            c = deep[i] + step * rate_z[i] * (behind[i] - here[i])
+            shrink = one / np.sqrt(max(a * a + b * b + c * c, one))
+            across[i], down[i], deep[i] = a * shrink, b * shrink, c * shrink
+
+
+@kernel
+def sweep(
+    fields: Array,
+    dual: Array,
+    rates: Array,
+    offsets: Array,
+    gains: Array,
+    first: int,
+    end: int,
+    schedule: Array,
+    isotropic: bool,
+    flow: Array,
+) -> None:
+    """One iteration for each row of `schedule`, in a single pass over memory.
+
+    Each iteration trails the one before by the border's length, the least that its data allow,
+    so the pixels in use stay in the cache.
+    """
+    u, lead, target, weight = fields[0], fields[1], fields[2], fields[3]
+    lag = first
+    for front in range(first, end + lag * len(schedule), RUN):
+        for iteration in range(len(schedule)):
+            state, place = schedule[iteration], front - lag * iteration
+            start, stop = max(place, first), min(place + RUN, end)
+            if start < stop:
+                _divergence(dual, offsets, gains, start, stop - start, flow)
+                _primal(u[start:stop], lead[start:], target[start:], weight[start:], flow, state)
+            start, stop = max(place - lag, first), min(place - lag + RUN, end)
+            if start < stop:
+                _dual(dual, lead, rates, offsets, start, stop - start, state[2], isotropic)
+
+
+@kernel
+def duality_gap(
+    fields: Array,
+    dual: Array,
+    links: Array,
+    offsets: Array,
+    gains: Array,
+    first: int,
+    end: int,
+    box: Array,
+    isotropic: bool,
+    flow: Array,
+) -> tuple[float, float]:
+    """The gap, which bounds Σ (u - minimiser)² / (2 weight), and the data term."""
+    low, high, third = box[0], box[1], f32(len(dual) == 3)
+    gap = removed = 0.0
+    for start in range(first, end, RUN):
+        size = min(RUN, end - start)
+        _divergence(dual, offsets, gains, start, size, flow)
+        u, target, weight = fields[0, start:], fields[2, start:], fields[3, start:]
+        right, below, behind = u[1:], u[offsets[1] :], u[offsets[-1] :]
+        link_x, link_y, link_z = links[0, start:], links[1, start:], links[-1, start:]
+        across, down, deep = dual[0, start:], dual[1, start:], dual[-1, start:]
+        run_gap = run_removed = f32(0)
+        for i in range(size):
+            a, b = link_x[i] * (right[i] - u[i]), link_y[i] * (below[i] - u[i])
+            c = third * link_z[i] * (behind[i] - u[i])
+            length = np.sqrt(a * a + b * b + c * c) if isotropic else abs(a) + abs(b) + abs(c)
+            free = target[i] + weight[i] * flow[i]
+            boxed = min(max(free, low), high)
+            half = f32(0.5) / max(weight[i], f32(1e-30)) if weight[i] > 0 else f32(0)
+            run_gap += length - a * across[i] - b * down[i] - c * deep[i]
+            run_gap += half * (u[i] - boxed) * (u[i] + boxed - free - free)
+            run_removed += half * (u[i] - target[i]) * (u[i] - target[i])
+        gap += run_gap
+        removed += run_removed
+    return gap, removed

@@ -1,0 +1,22 @@
+from io import BytesIO
+
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw
+from scipy import ndimage
+
+from napari_despeckle.speckle.simulate import bmode_phantom
+
+
+@pytest.fixture(scope="session")
+def screenshot():
+    """A fan with burnt-in text, through JPEG; the text's area; and the surround away from both."""
+    scan = bmode_phantom()[0]
+    picture = Image.fromarray(scan)
+    ImageDraw.Draw(picture).text((8, 8), "C5-1  28 Hz\nGain 60\nMI 1.1", 255, font_size=15)
+    stored = BytesIO()
+    picture.save(stored, "JPEG", quality=85)
+    text = np.zeros(scan.shape, bool)
+    text[8:70, 8:100] = True
+    surround = ~ndimage.binary_dilation(text | (scan > 0), iterations=16)
+    return np.asarray(Image.open(stored)), text, surround

@@ -1,0 +1,187 @@
+"""Image files, whole and damaged."""
+
+import json
+from pathlib import Path
+
+import dask.array as da
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from dicom_files import write_dicom
+from PIL import Image
+from pydicom import uid
+from scenes import noisy
+
+from napari_despeckle import DespeckleError, Recipe
+from napari_despeckle.io import files, tiff
+from napari_despeckle.io.atomic import atomically
+from napari_despeckle.io.files import read_picture
+from napari_despeckle.io.ome_zarr import write_zarr
+from napari_despeckle.io.picture import Axis, Picture
+from napari_despeckle.io.table import COLUMNS, write_csv
+
+RNG = np.random.default_rng(0)
+STACK = np.uint8(RNG.integers(1, 256, (6, 32, 40)))
+COLOUR = np.moveaxis(STACK[:3], 0, -1).copy()
+
+
+def write_pages(path):
+    with tifffile.TiffWriter(path) as file:
+        for frame in STACK:
+            file.write(frame, compression="lzw", metadata=None)
+
+
+WRITERS = {
+    "stack.tif": (STACK, lambda p: tifffile.imwrite(p, STACK)),
+    "pages.tif": (STACK, write_pages),
+    "imagej.tif": (STACK, lambda p: tifffile.imwrite(p, STACK, imagej=True)),
+    "planar.TIF": (
+        COLOUR,
+        lambda p: tifffile.imwrite(p, STACK[:3], photometric="rgb", planarconfig="separate"),
+    ),
+    "deep.png": (
+        COLOUR * np.uint16(251),
+        lambda p: p.write_bytes(imagecodecs.png_encode(COLOUR * np.uint16(251))),
+    ),
+    "grey.bmp": (STACK[0], lambda p: Image.fromarray(STACK[0]).save(p)),
+    "stack.npy": (STACK, lambda p: np.save(p, STACK)),
+    "IM0001": (STACK, lambda p: write_dicom(p, STACK)),
+    "cine.dcm": (
+        STACK,
+        lambda p: write_dicom(p, STACK, encoded=(uid.JPEGLSLossless, imagecodecs.jpegls_encode)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_file_is_read_whole_or_refused_but_never_in_part(tmp_path, name):
+    expected, write = WRITERS[name]
+    write(path := tmp_path / name)
+    np.testing.assert_array_equal(read_picture(path).data, expected, strict=True)
+    content, refusals = path.read_bytes(), 0
+    for length in range(0, len(content), len(content) // 60):
+        path.write_bytes(content[:length])
+        try:
+            np.testing.assert_array_equal(read_picture(path).data, expected)
+        except DespeckleError:
+            refusals += 1
+    assert refusals > 45
+
+
+@pytest.mark.parametrize("name", [*WRITERS, "recipe.json"])
+def test_corruption_gives_a_clear_error_or_a_reading(tmp_path, name):
+    path, rng, refusals = tmp_path / name, np.random.default_rng(1), 0
+    if name in WRITERS:
+        WRITERS[name][1](path)
+    else:
+        path.write_bytes((Path(__file__).parent / "stored" / "recipe-1.json").read_bytes())
+    content = np.frombuffer(path.read_bytes(), np.uint8)
+    for _ in range(150):
+        damaged = content.copy()
+        damaged[rng.integers(0, min(len(content), 700), 6)] = rng.integers(0, 256, 6)
+        path.write_bytes(damaged.tobytes())
+        try:
+            (read_picture if name in WRITERS else Recipe.load)(path)
+        except DespeckleError:
+            refusals += 1
+    assert refusals
+
+
+def test_absurd_headers_are_refused_with_their_figure(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", STACK[0], metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            file.pages[0].tags[tag].overwrite(10**6)
+    with (tmp_path / "a.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "|u1", "fortran_order": False, "shape": (10**6,) * 2}
+        )
+    for name in ("a.tif", "a.npy"):
+        with pytest.raises(DespeckleError, match=r"declares 1,000\.0 GB"):
+            read_picture(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["stack.tif", "pages.tif", "stack.npy"])
+def test_large_files_are_read_lazily(tmp_path, monkeypatch, name):
+    for module in (tiff, files):
+        monkeypatch.setattr(module, "LARGE_PIXELS", 100)
+    WRITERS[name][1](tmp_path / name)
+    data = read_picture(tmp_path / name).data
+    assert isinstance(data, da.Array)
+    np.testing.assert_array_equal(data, STACK)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {
+            "imagej": True,
+            "resolution": (4, 2),
+            "metadata": {"axes": "ZYX", "spacing": 3, "unit": "micron"},
+        },
+        {
+            "ome": True,
+            "metadata": {
+                "axes": "ZYX",
+                "PhysicalSizeZ": 3,
+                "PhysicalSizeY": 0.5,
+                "PhysicalSizeX": 0.25,
+            },
+        },
+    ],
+)
+def test_tiff_spacing(tmp_path, options):
+    tifffile.imwrite(tmp_path / "a.tif", STACK, **options)
+    assert read_picture(tmp_path / "a.tif").axes == (
+        Axis("z", 3, "um"),
+        Axis("y", 0.5, "um"),
+        Axis("x", 0.25, "um"),
+    )
+
+
+def test_ome_zarr_keeps_colour_and_spacing_and_adds_a_pyramid(tmp_path):
+    picture = Picture(
+        np.tile(COLOUR, (1, 60, 1)), True, (Axis("y", 0.5, "mm"), Axis("x", 0.25, "mm"))
+    )
+    write_zarr([(tmp_path / "a.zarr", picture)], {})
+    found = read_picture(tmp_path / "a.zarr")
+    np.testing.assert_array_equal(found.data, picture.data)
+    assert (found.rgb, found.axes) == (True, picture.axes)
+    scales = zarr.open(tmp_path / "a.zarr").attrs["ome"]["multiscales"][0]
+    assert [axis["type"] for axis in scales["axes"]] == ["channel", "space", "space"]
+    assert scales["datasets"][1]["coordinateTransformations"][0]["scale"] == [1, 1, 0.5]
+
+
+def test_ome_zarr_0_4(tmp_path):
+    group = zarr.create_group(tmp_path / "a.zarr", zarr_format=2)
+    group["s0"], group["s1"] = noisy(), noisy()[::2, ::2]
+    levels = [
+        {"path": f"s{n}", "coordinateTransformations": [{"type": "scale", "scale": [2 << n] * 2}]}
+        for n in (0, 1)
+    ]
+    axes = [{"name": name, "unit": "micrometer"} for name in "yx"]
+    group.attrs["multiscales"] = json.loads(
+        json.dumps([{"version": "0.4", "axes": axes, "datasets": levels}])
+    )
+    found = read_picture(tmp_path / "a.zarr")
+    assert (found.data.shape, found.axes[0]) == ((96, 96), Axis("y", 2, "um"))
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def fill_the_disk(path):
+        with atomically(path) as partial:
+            partial.write_text("ha")
+            raise OSError("No space left on device")
+
+    (tmp_path / "a.txt").write_text("old")
+    with pytest.raises(OSError, match="No space"):
+        fill_the_disk(tmp_path / "a.txt")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_names_stay_text_in_csv(tmp_path):
+    write_csv(tmp_path / "a.csv", [['=1+1,"λ"', -2.5], ["@a", None]])
+    lines = (tmp_path / "a.csv").read_text("utf-8-sig").splitlines()
+    assert lines == [",".join(column.key for column in COLUMNS), '"\'=1+1,""λ""",-2.5', "'@a,"]

@@ -1,0 +1,85 @@
+"""For any input, the answer is finite and scales with it, or it is a DespeckleError."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from napari_despeckle import METHODS, DespeckleError, despeckle
+
+seeded = settings(max_examples=250, deadline=None, derandomize=True, database=None)
+shapes = st.lists(st.integers(4, 40), min_size=2, max_size=3).map(tuple)
+methods = st.sampled_from(list(METHODS))
+
+
+def content(kind, shape, rng):
+    speckled = rng.gamma(rng.choice([0.5, 1, 4, 100]), 1, shape)
+    return {
+        "speckle": speckled,
+        "wide range": speckled * 10 ** rng.uniform(-4, 4, shape[-1]),
+        "counts": rng.poisson(0.3, shape),
+        "spike": np.arange(np.prod(shape)).reshape(shape) == 7,
+        "ramp": np.indices(shape).sum(axis=0),
+        "signed": rng.normal(rng.uniform(-2, 2), 1, shape),
+    }[kind] * 1.0
+
+
+kinds = st.sampled_from(["speckle", "speckle", "wide range", "counts", "spike", "ramp", "signed"])
+
+
+@seeded
+@given(
+    methods,
+    shapes,
+    kinds,
+    st.integers(0, 99),
+    st.sampled_from(["u1", "i2", "f4", "f8", "c8"]),
+    st.sampled_from([1, 1, 0.9, 0.3, 0]),
+    st.fixed_dictionaries(
+        {},
+        optional={
+            "domain": st.sampled_from(["intensity", "amplitude", "db", "log"]),
+            "looks": st.sampled_from([0.3, 1, 4, 1e4]),
+            "grain": st.sampled_from([1, 2.5, 20]),
+            "strength": st.sampled_from([0.01, 3, 50]),
+            "nodata": st.sampled_from([None, 1]),
+            "keep_mean": st.booleans(),
+        },
+    ),
+    st.booleans(),
+)
+def test_finite_or_refused(method, shape, kind, seed, dtype, share, arguments, volume):
+    rng = np.random.default_rng(seed)
+    image = content(kind, shape, rng)
+    image = (np.clip(20 * image, 0, 255) if dtype[0] in "ui" else image).astype(dtype)
+    mask = rng.random(shape) < share
+    try:
+        result = despeckle(
+            image, method, mask=mask, axes=range(len(shape)) if volume else None, **arguments
+        )
+    except DespeckleError:
+        return
+    for array in (result.image, result.residual, result.lambda_map):
+        assert np.isfinite(array).all()
+    np.testing.assert_array_equal(
+        result.image[~mask], np.float32(abs(image) if dtype == "c8" else image)[~mask]
+    )
+
+
+@seeded
+@given(
+    methods,
+    shapes,
+    st.integers(0, 99),
+    st.integers(-40, 40),
+    st.sampled_from(["auto", "intensity", "amplitude"]),
+)
+def test_scales_with_the_input(method, shape, seed, exponent, domain):
+    rng = np.random.default_rng(seed)
+    shape = tuple(side + 12 for side in shape[-2:])
+    image, mask = content("speckle", shape, rng), np.indices(shape).sum(axis=0) >= rng.integers(8)
+    plain, scaled = (
+        despeckle(image * k, method, mask=mask, domain=domain) for k in (1, 2.0**exponent)
+    )
+    np.testing.assert_allclose(
+        scaled.image / 2.0**exponent, plain.image, rtol=0.02, atol=0.01 * image.mean()
+    )
