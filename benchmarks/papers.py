@@ -115,7 +115,7 @@ def durand_fadili_nikolova(folder):
     phantom = 1 + 255 * resize(shepp_logan_phantom(), (256, 256), order=0, anti_aliasing=False)
     tuned = {"threshold": 1.5, "lambda0": 0.3, "lambda1": 3}
     run, peak = partial(score, clean=phantom, looks=10), partial(psnr, peak=256)
-    for redundancy in (1, 4):
+    for redundancy in (2, 8):
         label = f"curvelet_l1tv, Shepp-Logan, redundancy {redundancy}"
         hybrid = partial(run, method="curvelet_l1tv", redundancy=redundancy, **tuned)
         reach(f"{label}, PSNR (paper: 31.25)", hybrid(peak), 29.8)

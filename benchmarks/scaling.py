@@ -23,13 +23,13 @@ GIVEN = {"domain": "intensity", "looks": 4, "grain": 1}
 
 def size_and_threads():
     small, large = speckled_photograph(1024), speckled_photograph(3240)
-    stack = np.stack([speckled_photograph()] * 16)
+    stack = np.stack([speckled_photograph()] * 48)
     for method in ("log_tv", "block_matching"):
         run = partial(despeckle, method=method, **GIVEN)
         first, second = (best_time(partial(run, x, workers=1), 2) / x.size for x in (small, large))
-        one, two = (best_time(partial(run, stack, workers=n), 3) for n in (1, 2))
+        one, two = (best_time(partial(run, stack, workers=n), 1) for n in (1, 2))
         print(f"{method}: time a pixel on 3240² is {second / first:.2f} of that on 1024²")
-        print(f"{method}: two threads are {one / two:.2f} times one, on 16 frames of 512²")
+        print(f"{method}: two threads are {one / two:.2f} times one, on 48 frames of 512²")
 
 
 def long_loop():
@@ -38,9 +38,8 @@ def long_loop():
     result = despeckle(loop, "log_tv")
     opened = time.perf_counter()
     result.image[12_345].compute()
-    print(
-        f"20,000 lazy frames: open in {opened - start:.2f} s, one frame in {time.perf_counter() - opened:.2f} s"
-    )
+    frame = time.perf_counter() - opened
+    print(f"20,000 lazy frames: open in {opened - start:.2f} s, one frame in {frame:.2f} s")
 
 
 def zarr_to_zarr():
@@ -57,9 +56,7 @@ def zarr_to_zarr():
                 time.sleep(0.005)
             if run.wait():
                 sys.exit("The run failed.")
-        print(
-            f"16,384² zarr to zarr with log_tv: {peak / 1e9:.2f} GB at peak, {time.perf_counter() - start:.0f} s"
-        )
+        print(f"16,384² zarr: {peak / 1e9:.2f} GB at peak, {time.perf_counter() - start:.0f} s")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 usage: python benchmarks/trust.py
 
-The scenes are scikit-image's. None of these crops was used to set a constant of `assess`.
+The scenes are scikit-image's. None was used to set a constant of `assess`.
 """
 
 from collections import Counter
@@ -16,13 +16,13 @@ from napari_despeckle import assess, despeckle, estimate_noise
 from napari_despeckle.speckle.simulate import speckle
 
 SCENES = [
-    np.maximum(scene, 4.0)
+    np.maximum(255 * color.rgb2gray(scene), 4.0)
     for scene in (
-        data.camera()[50:306, 150:406],
-        data.coins()[40:296, 120:376],
-        data.brick()[:256, :256],
-        data.moon()[:256, 200:456],
-        255 * color.rgb2gray(data.chelsea())[20:276, 100:356],
+        data.coffee()[50:306, 170:426],
+        data.rocket()[150:406, 200:456],
+        data.immunohistochemistry()[:256, :256],
+        data.retina()[500:756, 150:406],
+        np.dstack([data.cell()[250:506, 290:546]] * 3),
     )
 ]
 # Looks, grain, and whether the image is log-compressed.
@@ -51,7 +51,7 @@ def simulated(scene, looks, grain, compressed, seed):
 
 def main():
     losses = {"strength of one method": [], "method at strength 1": [], "method and strength": []}
-    correlations, low, verdicts = [], [], Counter()
+    correlations, low, verdicts = [], {"identity": [], "heavy blur": []}, Counter()
     print(
         "| Speckle: looks, grain | Domain right | Median looks | Median grain |\n|---|---|---|---|"
     )
@@ -75,8 +75,12 @@ def main():
             for found, pairs in zip(losses.values(), choices, strict=True):
                 found += [actual.max() - actual[estimated.argmax()] for estimated, actual in pairs]
             correlations.append(stats.spearmanr(scores.ravel(), truth.ravel()).statistic)
-            foils = (image, ndimage.gaussian_filter(image, 12))
-            low.append([assess(image, foil, noise=noise).score < scores[0, one] for foil in foils])
+            for name, foil in (
+                ("identity", image),
+                ("heavy blur", ndimage.gaussian_filter(image, 12)),
+            ):
+                if psnr(clean, foil) < truth[0, one] - 1:
+                    low[name].append(assess(image, foil, noise=noise).score < scores[0, one])
             for (method, step), loss in np.ndenumerate(truth.max(axis=1, keepdims=True) - truth):
                 side = "under" if step < truth[method].argmax() else "over"
                 if loss < 0.5 or loss > 1.5:
@@ -87,10 +91,8 @@ def main():
         right = sum(model.domain == ("log" if compressed else "intensity") for model in models)
         sizes = " × ".join(f"{size:.1f}" for size in np.median([m.grain for m in models], axis=0))
         name = f"{looks}, {grain}" + ", log-compressed" * compressed
-        print(
-            f"| {name} | {right} of {len(models)} | {np.median([m.looks for m in models]):.3g} | {sizes} |",
-            flush=True,
-        )
+        median = np.median([model.looks for model in models])
+        print(f"| {name} | {right} of {len(models)} | {median:.3g} | {sizes} |", flush=True)
 
     print(
         "\n| Choosing the | Cases | Within 0.5 dB of the best | Mean loss, dB |\n|---|---|---|---|"
@@ -100,11 +102,8 @@ def main():
             f"| {name} | {len(found)} | {np.mean(np.less(found, 0.5)):.0%} | {np.mean(found):.2f} |"
         )
     print(f"\nMedian rank correlation with PSNR: {np.median(correlations):.2f}")
-    print(
-        "Scored below the default method: identity {} and heavy blur {} of {}".format(
-            *np.sum(low, axis=0), len(low)
-        )
-    )
+    for name, found in low.items():
+        print(f"{name}, where 1 dB behind the default, scored lower: {sum(found)} of {len(found)}")
     words = ("under", "good", "over")
     print("\n| By PSNR | Called under | Called good | Called over |\n|---|---|---|---|")
     for actual in words:

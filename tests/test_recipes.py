@@ -49,7 +49,7 @@ def test_a_recipe_as_people_save_it_repeats_the_run(tmp_path, content):
         (TEXT.replace('"strength": 1.5', '"strength": 1.5, "Strength": 2'), "twice"),
         (TEXT.replace('"bits": "', '"bits": "AAAA'), "mask is damaged"),
         (TEXT[:200], "not valid JSON"),
-        (b"\xff\x00\x81", "not valid JSON"),
+        (b"{\xeb}", "Save it as UTF-8"),
         ("[" * 100_000, "not valid JSON"),
         ("[]", "format_version"),
     ],

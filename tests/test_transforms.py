@@ -54,7 +54,7 @@ def test_curvelet_l1tv_reaches_a_primal_dual_solvers_minimiser():
     image = noisy(blocks((32, 32)), 10)
     arguments = {"threshold": 2, "lambda0": 0.7, "lambda1": 3, "iterations": 600, "tolerance": 1e-6}
     ours = despeckle(image, "curvelet_l1tv", keep_mean=False, **arguments, **GIVEN | {"looks": 10})
-    frame, v, inner = padded_for_curvelets(np.log(image), 4)
+    frame, v, inner = padded_for_curvelets(np.log(image), 4, 2)
     y, gains, variance = frame.analyse(v), frame.noise_gains(), statistics.log_variance(10)
     kept = abs(y) > 2 * np.sqrt(variance) * gains
     kept[frame.low_pass] = True

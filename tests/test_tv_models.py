@@ -6,7 +6,7 @@ from scenes import GIVEN, blocks, difference, noisy, photographs, psnr
 from scipy import ndimage, optimize
 from skimage.restoration import denoise_tv_chambolle
 
-from napari_despeckle import despeckle
+from napari_despeckle import METHODS, despeckle
 from napari_despeckle.numerics.cubic import nearest_gamma_fit
 from napari_despeckle.numerics.tv import Stop, TotalVariation
 
@@ -242,3 +242,9 @@ def test_log_tv_in_3d_leads_by_a_decibel():
     solid = despeckle(image, "log_tv", axes=(0, 1, 2)).image
     assert psnr(clean, solid) > psnr(clean, despeckle(image, "log_tv").image) + 1
     assert ndimage.label(solid > 120)[1] == 1
+
+
+def test_dong_zengs_default_alpha_is_the_least_that_is_convex():
+    u, alpha = np.geomspace(0.01, 1e4, 4000), METHODS["dong_zeng"].parameters["alpha"].default
+    curvatures = [(2 - u) / u**3 + share * alpha / 2 / u**1.5 for share in (0.99, 1.0001)]
+    assert curvatures[0].min() < 0 < curvatures[1].min()

@@ -16,8 +16,9 @@ from rich.table import Table
 from napari_despeckle.cli.options import INPUT_OPTIONS, METHOD_OPTIONS, RUN_OPTIONS, with_options
 from napari_despeckle.errors import DespeckleError, unknown
 from napari_despeckle.io import table
-from napari_despeckle.io.batch import Batch, file_arguments, find_images, output_stems
+from napari_despeckle.io.batch import Batch, file_arguments
 from napari_despeckle.io.files import FORMATS, read_picture
+from napari_despeckle.io.folders import find_images, output_stems
 from napari_despeckle.methods import METHODS
 from napari_despeckle.pipeline.api import despeckle, estimate_noise
 from napari_despeckle.pipeline.assessment import assess

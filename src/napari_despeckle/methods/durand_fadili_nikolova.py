@@ -89,11 +89,11 @@ def curvelet_l1tv(
         float | None,
         Parameter("How firmly coefficients above T are held at their value.", 1e-6, 1e6),
     ] = None,
-    redundancy: Redundancy = 1,
+    redundancy: Redundancy = 2,
     iterations: Annotated[int, Parameter("The most Douglas-Rachford iterations.", 1, 1e5)] = 50,
     tolerance: Annotated[
         float, Parameter("Stop when a step moves log u by this share of its noise.", 0, 1)
-    ] = 0.003,
+    ] = 0.004,
 ) -> Estimate:
     """Minimises ‖Λ (x - y_T)‖₁ + TV(W̃x), where y_T are the thresholded curvelets of log f."""
     frame, y, deviation, inner = _transform(block, redundancy)

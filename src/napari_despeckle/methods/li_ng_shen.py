@@ -49,11 +49,10 @@ def aubert_aujol(
         return tv.residual_power(block, solver.u)
 
     if lam is None:
-        # By eq. 2.1, eq. 3.2 maps λ to λ mean((f/u - 1)²) / σ². This is its fixed point.
+        # By eq. 2.1, eq. 3.2 maps λ to λ mean((f/u - 1)²) / σ². Seek its fixed point.
         guess = 1 / tv.scalar_weight(block)
-        lam = (
-            block.settle("lam", lambda: tv.match_variance(block, power_at, guess)) / block.strength
-        )
+        lam = block.settle("lam", lambda: tv.match_variance(block, power_at, guess))
+        lam /= block.strength
         # The model is not convex: a fresh start makes the whole image end where its tiles would.
         solver = _solver(block, start)
     else:
@@ -85,9 +84,8 @@ def spatial_lambda(
     # The first pass smooths too much on purpose, so that texture shows in its residual.
     solver.solve(_gamma_term(f, lam / f32(1.6)), tv.ROUGH, block.part(0, 0.3).progress)
     # Eq. 4.3: 1 / V is proportional to the local variance of that residual.
-    lam *= tv.local_excess(block, f / solver.u - 1, block.noise.variance, radius) / f32(
-        block.strength
-    )
+    lam *= tv.local_excess(block, f / solver.u - 1, block.noise.variance, radius)
+    lam /= f32(block.strength)
     # Eq. 4.4, to its steady state.
     stop = Stop(tolerance, max_iterations)
     converged = solver.solve(_gamma_term(f, lam), stop, block.part(0.3, 1).progress)

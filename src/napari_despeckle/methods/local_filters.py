@@ -6,7 +6,7 @@ from math import expm1, prod, sqrt
 from typing import Annotated
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import Parameter, method
@@ -22,9 +22,8 @@ def _radii(block: Block, radius: int | None, factor: float = 1.0) -> list[int]:
     """An automatic window holds more grains the stronger the speckle is."""
     if radius:
         return [round(radius / size) for size in block.spacing]
-    side = (11 * factor * block.noise.severity**0.5 * block.strength**0.5) ** (
-        2 / len(block.spacing)
-    )
+    area = (11 * factor) ** 2 * block.noise.severity * block.strength
+    side = area ** (1 / len(block.spacing))
     sides = [side * g**0.55 / s for g, s in zip(block.noise.grain, block.spacing, strict=True)]
     return [
         min(max(round(n / 2 - 0.5), int(s < 2)), 25)
@@ -82,9 +81,8 @@ def gamma_map(block: Block, radius: Radius = None) -> Estimate:
     """The most probable intensity under a Gamma scene and Gamma speckle."""
     f, local = block.intensity, _Local.of(block, _radii(block, radius, 0.9), not radius)
     # The root of the quadratic, written with 1/α so that it is the mean where Ci ≤ Cu.
-    texture = np.clip(local.variation - f32(local.speckle), 0, local.speckle) / f32(
-        1 + local.speckle
-    )
+    texture = np.clip(local.variation - f32(local.speckle), 0, local.speckle)
+    texture /= f32(1 + local.speckle)
     b = 1 - texture * f32(1 / local.speckle + 1)
     root = np.sqrt(b * b + texture * f32(4 / local.speckle) * (f / local.mean))
     return Estimate(np.where(local.variation < 2 * local.speckle, local.mean * (b + root) / 2, f))
@@ -106,13 +104,16 @@ def frost(
     rates = f32(damping) * _Local.of(block, radii, False).variation
     progress = block.part(0.5, 1).progress
     return Estimate(
-        exponential_mean(block.intensity, rates, radii, block.spacing, block.valid, progress)
+        exponential_mean(
+            block.intensity, rates, radii, block.spacing, block.valid, block.workers, progress
+        )
     )
 
 
 @lru_cache(16)
 def sigma_range(looks: float, share: float) -> tuple[float, float, float]:
     """The interval that holds `share` of the speckle and has mean 1, and the variance in it."""
+    from scipy import optimize
 
     def ends(width: float) -> Array:
         # The mean is 1 exactly when v e^-v is equal at both ends.
@@ -152,15 +153,14 @@ def lee_sigma(
     local = _Local.of(block, near, not radius)
     low, high, speckle = sigma_range(block.noise.looks / block.strength**0.25, sigma)
     radii, progress = _radii(block, radius, 1.75), block.part(0.5, 1).progress
-    mean, variance = moments_within(f, local.kuan(f), (low, high), radii, block.valid, progress)
+    mean, variance = moments_within(
+        f, local.kuan(f), (low, high), radii, block.valid, block.workers, progress
+    )
     mean += f32(1e-18)
     u = _Local(mean, np.maximum(variance / (mean * mean), f32(1e-12)), speckle).kuan(f)
     # Point targets stay: the brightest 2%, where most of the neighbours are that bright too.
-    top = block.settle(
-        "top",
-        lambda: np.quantile((f if block.valid is None else f[block.valid]).ravel()[::3], 0.98),
-    )
-    bright = f > top
+    sample = (f.ravel() if block.valid is None else f[block.valid])[::3]
+    bright = f > block.settle("top", lambda: np.quantile(sample, 0.98))
     wide = [round(g / s) for g, s in zip(block.noise.grain, block.spacing, strict=True)]
     crowded = Window.box(wide, f.shape, block.valid).mean(bright) > 0.6
     return Estimate(np.where(bright & crowded, f, u))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import exp, log, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +19,13 @@ def relative_weight(block: Block) -> float:
     """The TV weight on log u that suits a data term of unit curvature, at strength 1.
 
     TV removes a blob whose contrast times size is below the weight, so the weight follows the
-    speckle's deviation and grain.
+    speckle's deviation and grain. The exponents are fits for PSNR on simulated speckle.
     """
     directions = sum(size**-2 for size in block.spacing)
     # Faint speckle leaves detail worth keeping at the grain's own size, so it counts for less.
     grain = block.grain ** (0.6 + 0.2 * min(block.noise.severity, 1))
-    return (
-        sqrt(block.noise.variance) * block.noise.severity**0.25 * grain * (2 / directions) ** 0.75
-    )
+    deviation = sqrt(block.noise.variance) * block.noise.severity**0.25
+    return deviation * grain * (2 / directions) ** 0.75
 
 
 def log_weight(block: Block) -> float:
@@ -44,8 +44,8 @@ def scalar_weight(block: Block) -> float:
     return relative_weight(block) / typical_intensity(block) * (2 / len(block.spacing)) ** 0.4
 
 
-def solver(block: Block, start: Array, **options: object) -> TotalVariation:
-    return TotalVariation(start, valid=block.valid, spacing=block.spacing, **options)  # type: ignore[arg-type]
+def solver(block: Block, start: Array, **options: Any) -> TotalVariation:
+    return TotalVariation(start, valid=block.valid, spacing=block.spacing, **options)
 
 
 def intensity_solver(block: Block, start: Array, box: tuple[float, float]) -> TotalVariation:

@@ -10,7 +10,6 @@ from functools import lru_cache
 from math import ceil, sqrt
 
 import numpy as np
-from curvelets.numpy import UDCT
 from scipy import fft, sparse
 
 from napari_despeckle.numerics.compiled import Array, single
@@ -30,6 +29,8 @@ class CurveletFrame:
     """Analysis and synthesis on a padded, periodic grid. The first wedge is the low pass."""
 
     def __init__(self, shape: tuple[int, ...], scales: int, oversampling: int) -> None:
+        from curvelets.numpy import UDCT
+
         self.shape = shape
         transform = UDCT(shape=shape, num_scales=scales, wedges_per_direction=3)
         rows, columns, entries = [], [], []

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from napari_despeckle.numerics.compiled import Array, f32, inlined, kernel, single
+from napari_despeckle.numerics.compiled import Array, f32, in_threads, inlined, kernel, single
 
 _RUN = 1024
-_RUNS_PER_CALL = 128
+_RUN_TAPS_PER_CALL = 10_000
 
 
 class _Padded:
@@ -33,14 +33,22 @@ class _Padded:
         return flat.reshape(self._shape)[self._inner]
 
     def apply(
-        self, run: Callable[..., None], *inputs: Array, progress: Callable[[float], None]
+        self,
+        run: Callable[..., None],
+        *inputs: Array,
+        workers: int,
+        progress: Callable[[float], None],
     ) -> Array:
-        """Calls a kernel on one stretch after another, so that it can be cancelled."""
-        out, work = np.zeros_like(self.present), np.zeros((4, _RUN), np.float32)
-        length = _RUN * max(1, _RUNS_PER_CALL * 200 // len(self.steps))
-        for start in range(self.first, self.end, length):
+        """Calls a kernel on one stretch at a time, so that threads can share it and it can stop."""
+        out = np.zeros_like(self.present)
+        length = _RUN * max(1, _RUN_TAPS_PER_CALL // len(self.steps))
+
+        def stretch(start: int) -> None:
+            work = np.zeros((4, _RUN), np.float32)
             run(*inputs, self.present, start, min(start + length, self.end), work, out)
             progress(start / self.end)
+
+        in_threads(stretch, range(self.first, self.end, length), workers)
         return out
 
 
@@ -96,6 +104,7 @@ def exponential_mean(
     radii: Sequence[int],
     spacing: Sequence[float],
     valid: Array | None,
+    workers: int,
     progress: Callable[[float], None],
 ) -> Array:
     """The mean under weights exp(-rate × distance), with each pixel's own rate."""
@@ -103,7 +112,9 @@ def exponential_mean(
     distances = single(np.linalg.norm(grid.steps * spacing, axis=1))
     order = np.argsort(distances)
     inputs = (grid.pad(values) * grid.present, grid.pad(rates), (grid.steps @ grid.strides)[order])
-    return grid.crop(grid.apply(_exponential_mean, *inputs, distances[order], progress=progress))
+    return grid.crop(
+        grid.apply(_exponential_mean, *inputs, distances[order], workers=workers, progress=progress)
+    )
 
 
 @kernel
@@ -147,6 +158,7 @@ def moments_within(
     bounds: tuple[float, float],
     radii: Sequence[int],
     valid: Array | None,
+    workers: int,
     progress: Callable[[float], None],
 ) -> tuple[Array, Array]:
     """The mean and variance of the neighbours between `bounds` times the pixel's centre.
@@ -156,7 +168,7 @@ def moments_within(
     grid = _Padded(values.shape, radii, valid)
     variance = np.zeros_like(grid.present)
     inputs = (grid.pad(values), grid.pad(centres), single(bounds), grid.steps @ grid.strides)
-    mean = grid.apply(_moments_within, *inputs, variance, progress=progress)
+    mean = grid.apply(_moments_within, *inputs, variance, workers=workers, progress=progress)
     return grid.crop(mean), grid.crop(variance)
 
 

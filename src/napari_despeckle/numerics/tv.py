@@ -11,6 +11,7 @@ A point where u minimises its own model satisfies the original Euler-Lagrange eq
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil, isfinite, prod, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,8 @@ class TotalVariation:
         self.u[:] = start
         for direction, (link, gain) in enumerate(zip(self._links, self._gains, strict=True)):
             rest = (slice(None),) * direction
-            here, there = (..., slice(None, -1), *rest), (..., slice(1, None), *rest)
+            here: Any = (..., slice(None, -1), *rest)
+            there: Any = (..., slice(1, None), *rest)
             image(link)[here] = gain if valid is None else gain * (valid[here] & valid[there])
 
     def _take(self, model: Quadratic) -> None:

@@ -149,9 +149,7 @@ def _planes(
             continue
         estimate = values("result", result, place, valid)
         truth = None if reference is None else values("reference", reference, place, wanted)
-        units = Units(
-            noise.domain, typical_level(data[valid], noise.domain), noise.log_scale, noise.grey_map
-        )
+        units = noise.units(typical_level(data[valid], noise.domain))
         known, smooth = (np.where(valid, part, f32(units.level)) for part in (data, estimate))
         f = np.minimum(units.to_intensity(known), f32(1e15))
         if noise.domain == "log":

@@ -96,7 +96,9 @@ def process_region(
     progress(0)
     block, inner = tiling.with_margin(core)
     origin = tuple(part.start for part in block)
-    outputs = processor.process(*source.read(frame, block), origin, settled, workers, progress)
+    outputs = processor.process(
+        *source.read(frame, block), origin, dict(settled), workers, progress
+    )
     progress(1)
     return outputs.crop(inner)
 

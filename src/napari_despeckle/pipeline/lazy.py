@@ -33,9 +33,9 @@ class _BlockTask:
         return type(self), self._arguments
 
     def __call__(
-        self, raw: Array, mask: Array | None, settled: Array | None, place: Array
+        self, raw: Array, mask: Array | None, settled: Array | None, block_id: tuple[int, ...]
     ) -> Array:
-        key = tuple(place.ravel())
+        key = block_id[:-1]
         with self._lock:
             if key in self._recent:
                 return self._recent[key].copy()
@@ -55,9 +55,9 @@ class _BlockTask:
         block, inner = tiling.with_margin(tuple(slice(e[i], e[i + 1]) for e, i in steps))
         outputs = processor.process(
             raw[frame],
-            None if mask is None else mask[frame],
+            None if mask is None else mask[frame].reshape(raw.shape[len(frame) : len(place)]),
             tuple(part.start for part in block),
-            {} if settled is None else settled.item(),
+            {} if settled is None else dict(settled.item()),
             workers,
             _no_progress,
         ).crop(inner)
@@ -78,8 +78,6 @@ class _SettleTask:
 
 def graph(source: Source, processor: Processor, tiling: Tiling, workers: int) -> Outputs:
     frame_axes, axes = len(source.frame_shape), tuple(range(len(source.shape)))
-    colour = len(axes)
-    data_index = (*axes, colour) if source.rgb else axes
     chunks = (
         *((1,) * n for n in source.frame_shape),
         *(tuple(np.diff(e).tolist()) for e in tiling.edges),
@@ -99,39 +97,31 @@ def graph(source: Source, processor: Processor, tiling: Tiling, workers: int) ->
             array = da.concatenate([array[(slice(None),) * axis + (run,)] for run in runs], axis)
         return array.rechunk((1,) * frame_axes + (-1,) * (array.ndim - frame_axes))
 
-    settled: tuple[Any, Any] = (None, None)
+    settled = None
     if len(tiling) > 1 and processor.settings.declaration.settles:
         by_frame = da.blockwise(
             _SettleTask(processor, frame_axes),
             axes[:frame_axes],
             sample(source.data),
-            data_index,
+            tuple(range(source.data.ndim)),
             *((None, None) if mask is None else (sample(mask), axes)),
             concatenate=True,
             meta=np.empty((0,) * frame_axes, object),
             name=f"settle-{name}",
         )
-        settled = (by_frame, axes[:frame_axes])
+        settled = by_frame[(..., *[None] * (source.data.ndim - frame_axes))]
+    if mask is not None:
+        mask = blocks(mask)[..., None] if source.rgb else blocks(mask)
 
-    counts = tuple(len(sizes) for sizes in chunks)
-    places = da.from_array(
-        np.moveaxis(np.indices(counts), 0, -1), (*(1,) * len(axes), -1), name=False
-    )
     dtype = np.promote_types(source.image_dtype, np.float32)
     channels = source.data.shape[-1] if source.rgb else 1
-    stacked = da.blockwise(
+    stacked = da.map_blocks(
         _BlockTask(processor, tiling, dtype, workers),
-        (*axes, colour + 1),
         blocks(source.data),
-        data_index,
-        *((None, None) if mask is None else (blocks(mask), axes)),
-        *settled,
-        places,
-        (*axes, colour + 2),
-        new_axes={colour + 1: channels + 2},
-        adjust_chunks=dict(enumerate(chunks)),
-        align_arrays=False,
-        concatenate=True,
+        mask,
+        settled,
+        chunks=(*chunks, (channels + 2,)),
+        new_axis=None if source.rgb else len(axes),
         name=f"despeckle-{name}",
         meta=np.empty((0,) * (len(axes) + 1), dtype),
     )

@@ -1,7 +1,7 @@
 """One block, from the input's pixels through a method to the three outputs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Processor:
     def settle(self, raw: Array, mask: Array | None, progress: Callable[[float], None]) -> Settled:
         """The method's whole-frame quantities, from a sample of the frame."""
         settled: Settled = {}
-        self._process(raw, mask, (0,) * len(self.spacing), settled, 1, progress)
+        self.process(raw, mask, (0,) * len(self.spacing), settled, 1, progress)
         return settled
 
     def process(
@@ -75,76 +75,50 @@ class Processor:
         workers: int,
         progress: Callable[[float], None],
     ) -> Outputs:
-        return self._process(raw, mask, origin, dict(settled), workers, progress)
-
-    def _process(
-        self,
-        raw: Array,
-        mask: Array | None,
-        origin: tuple[int, ...],
-        settled: Settled,
-        workers: int,
-        progress: Callable[[float], None],
-    ) -> Outputs:
+        """Whole-frame quantities that `settled` lacks are measured here, and added to it."""
         values, valid = self.rules.split(raw, mask)
         raw = np.ma.getdata(raw)
         where = None if valid.all() else valid
         data = values.ravel() if where is None else values[valid]
-        if self.idle or not data.size or (darkest := data.min()) == (brightest := data.max()):
+        if self.idle or not data.size or data.min() == data.max():
             return self._unchanged(raw, values)
-        noise, settings = self.noise, self.settings
-        level = settled.setdefault("level", typical_level(data, noise.domain))
-        units = Units(noise.domain, level, noise.log_scale, noise.grey_map)
+        level = settled.setdefault("level", typical_level(data, self.noise.domain))
         known = values if where is None else np.where(valid, values, f32(level))
-        f = units.to_intensity(known)
-        if not f.max() < _BRIGHTEST:
-            raise DespeckleError(
-                f"As {noise.domain}, the value {brightest:g} is over {_BRIGHTEST:g} times as "
-                "intense as the median. Name it as nodata if it is a fill value, or set the domain."
-            )
-        given, model = f, noise
-        if (
-            settings.declaration.on_intensity
-            and noise.domain == "log"
-            and noise.looks < _LOOKS_OF_ROOT
-        ):
-            model = noise.as_root(_LOOKS_OF_ROOT)
-            given = replace(units, log_scale=model.log_scale).to_intensity(known)
+        noise = self._working_noise()
+        units = noise.units(level)
+        f = _checked_intensity(units, known)
         block = Block(
-            _lift_dark(given, where, model.looks),
-            where,
-            model,
-            settings.strength,
-            self.spacing,
-            origin,
-            units.intensity_scale,
-            workers,
-            progress,
-            settled,
+            intensity=_lift_dark(f, where, noise.looks),
+            valid=where,
+            noise=noise,
+            strength=self.settings.strength,
+            spacing=self.spacing,
+            origin=origin,
+            scale=units.intensity_scale,
+            workers=workers,
+            progress=progress,
+            settled=settled,
         )
-        estimate = settings.declaration.function(block, **settings.parameters)
-        u = np.maximum(single(estimate.intensity), f32(_DARKEST))
-        if where is not None:
-            u = np.where(valid, u, f32(1))
-        if not np.isfinite(u.max()):
-            raise DespeckleError(
-                f"{settings.method} did not give a finite result. Try other parameters or a "
-                "lower strength, and check the domain."
-            )
-        if settings.keep_mean and noise.domain != "log":
-            u = np.maximum(restore_intensity(f, u, where, origin, noise.looks), f32(_DARKEST))
-        image = replace(units, log_scale=model.log_scale).from_intensity(u)
+        estimate = self.settings.declaration.function(block, **self.settings.parameters)
+        u = self._checked_estimate(estimate.intensity, where)
+
         if noise.domain == "log":
-            if settings.keep_mean:
-                image = np.clip(
-                    image + local_mean(known - image, where, origin), darkest, brightest
-                )
-            residual = residual_of_grey(f, image, units, where, origin)
+            image = units.from_intensity(u)
+            if self.settings.keep_mean:
+                image += local_mean(known - image, where, origin)
+                image = np.clip(image, data.min(), data.max())
+            units = self.noise.units(level)
+            residual = residual_of_grey(
+                _checked_intensity(units, known), image, units, where, origin
+            )
         else:
-            residual = f / u
+            if self.settings.keep_mean:
+                u = np.maximum(restore_intensity(f, u, where, origin, noise.looks), f32(_DARKEST))
+            image, residual = units.from_intensity(u), f / u
         lambda_map = estimate.lambda_map
         if lambda_map is None:
-            lambda_map = suggested_lambda(residual, where, noise)
+            lambda_map = suggested_lambda(residual, where, self.noise)
+
         if where is not None:
             idle = self._unchanged(raw, values)
             image = np.where(valid, image, values)
@@ -153,6 +127,21 @@ class Processor:
         if self.rules.palette:
             image = self.rules.palette.repaint(raw, values, image, valid)
         return Outputs(image, residual, lambda_map, estimate.iterations, estimate.converged)
+
+    def _working_noise(self) -> NoiseModel:
+        noise = self.noise
+        takes_root = self.settings.declaration.on_intensity and noise.domain == "log"
+        return noise.as_root(max(noise.looks, _LOOKS_OF_ROOT)) if takes_root else noise
+
+    def _checked_estimate(self, estimate: Array, valid: Array | None) -> Array:
+        u = np.maximum(single(estimate), f32(_DARKEST))
+        u = u if valid is None else np.where(valid, u, f32(1))
+        if not np.isfinite(u.max()):
+            raise DespeckleError(
+                f"{self.settings.method} did not give a finite result. Try other parameters or a "
+                "lower strength, and check the domain."
+            )
+        return u
 
     def _unchanged(self, raw: Array, values: Array) -> Outputs:
         residual = np.where(np.isfinite(values), f32(1), f32(np.nan))
@@ -166,6 +155,16 @@ def typical_level(data: Array, domain: str) -> float:
     if domain in LINEAR_DOMAINS:
         some = some[some > 0] if some.max() > 0 else data[data > 0]
     return float(np.partition(some, some.size // 2)[some.size // 2]) if some.size else 1.0
+
+
+def _checked_intensity(units: Units, values: Array) -> Array:
+    f = units.to_intensity(values)
+    if not f.max() < _BRIGHTEST:
+        raise DespeckleError(
+            f"As {units.domain}, the value {values.max():g} is over {_BRIGHTEST:g} times as "
+            "intense as the median. Name it as nodata if it is a fill value, or set the domain."
+        )
+    return f
 
 
 def _lift_dark(f: Array, valid: Array | None, looks: float) -> Array:

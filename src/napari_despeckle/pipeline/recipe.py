@@ -52,6 +52,10 @@ class Recipe(dict[str, Any]):
             raise DespeckleError(f"Cannot read the recipe {path}: {error.strerror}.") from error
         except DespeckleError as error:
             raise DespeckleError(f"In the recipe {path}: {error}") from error
+        except UnicodeDecodeError as error:
+            raise DespeckleError(
+                f"The recipe {path} is not Unicode text. Save it as UTF-8."
+            ) from error
         except (ValueError, RecursionError) as error:
             raise DespeckleError(f"The recipe {path} is not valid JSON: {error}.") from error
 

@@ -20,6 +20,7 @@ from napari_despeckle.speckle.patches import Crop
 _SAMPLE_PIXELS = 1 << 20
 _SAMPLE_PIECES = 64
 _MAX_LAZY_READS = 128
+_MAX_CANDIDATES = 100_000
 
 
 def _candidates(source: Source, budget: int) -> tuple[int, Iterator[tuple[Frame, Region]]]:
@@ -50,9 +51,8 @@ class Survey:
         count, candidates = _candidates(source, budget)
         self._pieces: list[tuple[Array, Array | None]] = []
         self.places: list[tuple[Frame, Region]] = []
-        self._gave_up = False
         pixels = reads = 0
-        for frame, region in islice(candidates, 100_000):
+        for frame, region in islice(candidates, _MAX_CANDIDATES):
             if source.mask is not None and not source.mask[(*frame, *region)].any():
                 continue
             raw, mask = source.read(frame, region)
@@ -65,8 +65,9 @@ class Survey:
             if pixels >= budget or len(self._pieces) == _SAMPLE_PIECES:
                 break
             if source.lazy and reads == _MAX_LAZY_READS < count:
-                self._gave_up = not self._pieces
                 break
+        cut_short = count > _MAX_CANDIDATES or (source.lazy and reads == _MAX_LAZY_READS < count)
+        self._gave_up = cut_short and not self._pieces
         self.rules = PixelRules.learn(self._pieces, nodata, source.rgb)
 
     def crops(self) -> list[Crop]:
@@ -87,7 +88,7 @@ class Survey:
         source = self._source
         if self._gave_up and (domain in ("auto", "log") or looks is None or grain is None):
             raise DespeckleError(
-                f"The {_MAX_LAZY_READS} pieces sampled from this lazy image are all blank. Give a "
+                "The pieces sampled from this large image are all blank. Give a "
                 "mask where its data are, or give domain, looks and grain."
             )
         noise = estimate(self.crops(), len(source.spacing), domain, looks, grain)

@@ -85,6 +85,7 @@ def is_linear(patches: Patches, display: bool) -> tuple[bool, bool]:
     if display:
         # A scanner's grey map mimics both signs in part, but few of its patches then agree.
         even = multiplied.agreement > 0.4 and skew > 0 and (fits_better or skew > 0.3)
+        even &= contrast < 1.5 or growth > 0.7
         linear = (even and multiplied.looks < 25) or (
             max(multiplied.grain) < 1.7 and (bright_tail or grows)
         )

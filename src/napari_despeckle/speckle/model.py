@@ -9,7 +9,7 @@ import numpy as np
 from napari_despeckle.errors import DespeckleError, number_within, unknown
 from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.speckle import statistics
-from napari_despeckle.speckle.domains import DOMAIN_WORDS, GreyMap
+from napari_despeckle.speckle.domains import DOMAIN_WORDS, GreyMap, Units
 
 MAX_GRAIN = 64.0
 
@@ -72,6 +72,9 @@ class NoiseModel:
     def correlation(self) -> tuple[float, ...]:
         """The correlation of neighbouring pixels' speckle, by axis."""
         return tuple(float(statistics.correlation(size, np.ones(1))[0]) for size in self.grain)
+
+    def units(self, level: float) -> Units:
+        return Units(self.domain, level, self.log_scale, self.grey_map)
 
     def as_root(self, looks: float) -> "NoiseModel":
         """The same log-compressed data, read as a root of the intensity that has more looks."""

@@ -14,9 +14,9 @@ from napari_despeckle.speckle.model import NoiseModel
 STRUCTURE_LEVEL = 2.0
 """Speckle alone takes `structure_map` above this at a few pixels in a hundred."""
 _HAAR_LEVELS = 5
-# An adaptive filter's gain itself rises with the noise, which a local ratio cannot see. The factor
-# is a least-squares fit over simulated scenes, looks, grains and methods.
-_ADAPTATION = 1.08
+# A local gain g lets g (a - b g) of the noise through: more than g where the filter's gain rises
+# with the noise, and less where the subband is mostly signal. A fit over simulated cases.
+_GAIN_TO_NOISE = (1.17, 0.23)
 
 
 def _haar_bands(image: Array) -> Iterator[Array]:
@@ -60,8 +60,10 @@ def expected_error(f: Array, u: Array, variance: Array, valid: Array, noise: Noi
             np.ones(2 * round(0.6 * max(0.3 * 2**level, size)) + 1) for size in noise.grain[-2:]
         ]
         gain = window_sum(data * kept, taps) / (window_sum(data * data, taps) + f32(1e-30))
-        followed += share * float(np.sum(np.clip(gain, -0.5, 1.5) * variance, dtype=float))
-    return float(np.sum(np.square(f - u) - variance, dtype=float)) + 2 * _ADAPTATION * followed
+        gain = np.clip(gain, -0.5, 1.5)
+        gain *= f32(_GAIN_TO_NOISE[0]) - f32(_GAIN_TO_NOISE[1]) * gain
+        followed += share * float(np.sum(gain * variance, dtype=float))
+    return float(np.sum(np.square(f - u) - variance, dtype=float)) + 2 * followed
 
 
 def normalised_residual(residual: Array, looks: float) -> Array:

@@ -1,14 +1,13 @@
 """The Compare dock: several methods or layers on one image, ranked and shown side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import ComboBox
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QListWidget, QListWidgetItem, QTabWidget
+from qtpy.QtWidgets import QTabWidget
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.table import write_csv
@@ -28,7 +27,7 @@ from napari_despeckle.widgets.dock import (
 from napari_despeckle.widgets.figure import rendered, save_figure
 from napari_despeckle.widgets.form import Strength
 from napari_despeckle.widgets.jobs import Progress
-from napari_despeckle.widgets.pickers import LayerPicker, is_scan
+from napari_despeckle.widgets.pickers import LayerPicker, TickList, is_scan
 from napari_despeckle.widgets.request import Request
 from napari_despeckle.widgets.results_table import Entry, ResultsTable
 from napari_despeckle.widgets.slices import SourceSlice, judge
@@ -37,29 +36,6 @@ from napari_despeckle.widgets.views import show_only
 
 SWEEP = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
 _FIRST_TICKED = ("block_matching", "spatial_lambda", "log_tv", "lee")
-
-
-class TickList(QListWidget):
-    def __init__(self) -> None:
-        super().__init__()
-        self._values: list[Any] = []
-        self.setMinimumHeight(60)
-
-    def offer(self, entries: Sequence[tuple[str, Any]], ticked: Sequence[Any]) -> None:
-        self.clear()
-        self._values = [value for _, value in entries]
-        for text, value in entries:
-            item = QListWidgetItem(text, self)
-            item.setCheckState(
-                Qt.CheckState.Checked if value in ticked else Qt.CheckState.Unchecked
-            )
-
-    def ticked(self) -> list[Any]:
-        return [
-            v
-            for row, v in enumerate(self._values)
-            if self.item(row).checkState() == Qt.CheckState.Checked
-        ]
 
 
 class CompareDock(Dock):

@@ -9,12 +9,11 @@ from typing import Any
 
 import napari
 from magicgui.widgets import ComboBox, Container, Label, ProgressBar, PushButton, Widget
-from napari.utils.notifications import show_error
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.widgets.jobs import Runner, describe
+from napari_despeckle.widgets.jobs import Runner, describe, notify
 
 
 class Listeners:
@@ -123,7 +122,7 @@ def notifying() -> Iterator[None]:
     try:
         yield
     except (DespeckleError, OSError) as error:
-        show_error(describe(error))
+        notify(describe(error))
 
 
 def button(text: str, action: Callable[[], object], tooltip: str) -> PushButton:

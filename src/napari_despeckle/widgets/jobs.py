@@ -72,19 +72,25 @@ def describe(error: Exception) -> str:
     return f"Despeckle failed with {type(error).__name__}: {error}"
 
 
+def notify(message: str) -> None:
+    # napari's label would read a name like <b> as markup. A zero-width space stops that.
+    show_error(message.replace("<", "<\u200b"))
+
+
 class Runner:
     """Runs one job at a time. Of those submitted meanwhile, only the latest is kept."""
 
     def __init__(
         self,
         parent: QObject,
-        on_failure: Callable[[str], object] = show_error,
+        on_failure: Callable[[str], object] = notify,
         on_state: Callable[[float | None], None] = lambda _: None,
     ) -> None:
         """`on_state` gets the fraction done, or None once idle."""
         self._on_failure, self._on_state = on_failure, on_state
         self._running: _Job | None = None
         self._waiting: _Job | None = None
+        self._ended: _Job | None = None
         self._patience = 0.0
         self._timer = QTimer(parent)
         self._timer.setInterval(_POLL_MILLISECONDS)
@@ -101,7 +107,7 @@ class Runner:
         if self._running is None:
             self._start_waiting()
         elif not patience:
-            self._running.cancelled = True
+            self._running.cancelled, self._ended = True, None
 
     def cancel(self) -> None:
         """Returns at once. The thread stops at its next report, and its result is never used."""
@@ -113,7 +119,7 @@ class Runner:
         """Cancels without touching Qt, whose objects may be gone."""
         if self._running:
             self._running.cancelled = True
-        self._running = self._waiting = None
+        self._running = self._waiting = self._ended = None
 
     def _start_waiting(self) -> None:
         job = self._running = self._waiting
@@ -128,6 +134,9 @@ class Runner:
         self._on_state(None if job is None else 0.0)
 
     def _poll(self) -> None:
+        if (ended := self._ended) is not None:
+            self._ended = None
+            self._deliver(ended)
         job = self._running
         if job and not job.finished:
             if self._waiting and time.monotonic() - job.started > self._patience:
@@ -135,7 +144,14 @@ class Runner:
             self._on_state(job.fraction)
             return
         self._start_waiting()
-        if job is None or job.cancelled:
+        if self._running:
+            # A worker starts from the event loop. Let it, so that it computes while this is drawn.
+            self._ended = job
+        elif job:
+            self._deliver(job)
+
+    def _deliver(self, job: _Job) -> None:
+        if job.cancelled:
             return
         try:
             if job.failure is None:

@@ -152,7 +152,7 @@ def publish(
         ):
             existing.name = name
         layer = put_image(viewer, existing, levels if len(levels) > 1 else levels[0], options)
-        layer.colorbar.visible = role != "result"
+        layer.colorbar.visible = role == "lambda"
         to_top(viewer, layer)
     viewer.layers.selection.active = layer
     return layer

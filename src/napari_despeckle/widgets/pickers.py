@@ -1,10 +1,12 @@
-"""Drop-down lists of layers that follow the viewer."""
+"""Lists to pick layers and methods from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui.widgets import ComboBox
 from napari.layers import Image, Labels, Shapes
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
 from napari_despeckle.widgets.dock import narrow
 from napari_despeckle.widgets.outputs import role_of
@@ -69,3 +71,26 @@ class LayerPicker(ComboBox):
             self.value = max(ranked, key=lambda x: (self._prefers(x), x.visible, x is active))
             if not self._prefers(self.value) or (not self.value.visible and len(offered) == 1):
                 self._stopgap = self.value
+
+
+class TickList(QListWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self._values: list[Any] = []
+        self.setMinimumHeight(60)
+
+    def offer(self, entries: Sequence[tuple[str, Any]], ticked: Sequence[Any]) -> None:
+        self.clear()
+        self._values = [value for _, value in entries]
+        for text, value in entries:
+            item = QListWidgetItem(text, self)
+            item.setCheckState(
+                Qt.CheckState.Checked if value in ticked else Qt.CheckState.Unchecked
+            )
+
+    def ticked(self) -> list[Any]:
+        return [
+            v
+            for row, v in enumerate(self._values)
+            if self.item(row).checkState() == Qt.CheckState.Checked
+        ]

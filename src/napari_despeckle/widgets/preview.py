@@ -25,6 +25,7 @@ class Preview:
         self.layer: Any = None
         self._asked: tuple[Any, ...] = (None, None, None)
         self._run: Run | None = None
+        self._shown: Index = ()
 
     def update(self, source: Any, scan: Scan, settings: Settings) -> None:
         index = visible_region(self._viewer, source, _MOST_SIDE)
@@ -32,11 +33,18 @@ class Preview:
         # A run is kept while the user pans, for the whole-frame quantities that it has settled.
         if self._run is None or scan is not last_scan or settings != last_settings:
             self._run = Run(scan, settings)
+            self._shown = self._shown if scan is last_scan else ()
         elif index == last_index:
             return
         self._asked, run = (scan, settings, index), self._run
 
         def show(image: Array) -> None:
+            if self.layer is not None and self._shown == index:
+                # A third of the cost of new data, for which napari measures the scene again.
+                self.layer.data[...] = image
+                self.layer.refresh(thumbnail=False, extent=False, highlight=False)
+                return
+            self._shown = index
             options = placement(source, [part.start for part in index]) | outputs.appearance(source)
             options |= {
                 "name": f"{source.name} preview",

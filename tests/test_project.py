@@ -1,0 +1,105 @@
+"""The manual's examples, the generated files, and the package as users install it."""
+
+import doctest
+import json
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dicom_files import write_dicom
+from PIL import Image
+from scenes import blocks, compressed
+from typer.testing import CliRunner
+
+from napari_despeckle import despeckle
+from napari_despeckle.cli import app
+from napari_despeckle.pipeline import api
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    return [textwrap.dedent(block) for block in found]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.stem)
+def test_python_examples(page):
+    for example in examples(page, "python"):
+        exec(example, {})
+
+
+def test_docstring_examples():
+    assert doctest.testmod(api) == (0, 4)
+
+
+def test_command_line_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "scans").mkdir()
+    write_dicom("scans/liver.dcm", scan := compressed(blocks())[0])
+    (tmp_path / "recipe.json").write_text(json.dumps(despeckle(scan, "lee").recipe))
+    (block,) = examples(ROOT / "docs" / "command-line.md", "sh")
+    for line in block.splitlines():
+        done = CliRunner().invoke(app, shlex.split(line)[1:])
+        assert done.exit_code == 0, done.output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        content = (page.parent / target).read_bytes().lower().replace(b" ", b"-")
+        assert b"#-" + anchor.encode() in content or not anchor
+
+
+def test_generated_files_are_current():
+    for path, text in runpy.run_path(ROOT / "scripts" / "generate.py")["generated"]().items():
+        assert path.read_text("utf-8") == text, "Run scripts/generate.py."
+
+
+def test_the_demo_without_a_display(tmp_path):
+    runpy.run_path(ROOT / "scripts" / "demo.py")["write_picture"](tmp_path / "demo.png")
+    picture = np.asarray(Image.open(tmp_path / "demo.png"), float)
+    source, result = picture[338:360, 100:500], picture[338:360, 750:1150]
+    assert result.mean() == pytest.approx(source.mean(), abs=1)
+    assert abs(np.diff(result, axis=0)).mean() < 0.6 * abs(np.diff(source, axis=0)).mean()
+
+
+def test_a_built_wheel_works_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
+    code = """
+import napari_despeckle, npe2
+manifest = npe2.PluginManifest.from_distribution("napari-despeckle")
+scan = manifest.contributions.sample_data[0]
+manager = npe2.PluginManager.instance()
+manager.register(manifest)
+image = scan.open()[0][0]
+print(napari_despeckle.__file__, napari_despeckle.despeckle(image, "lee").noise.domain)
+print(*(widget.display_name for widget in manifest.contributions.widgets[:3]))
+"""
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert done.stdout.split() == [
+        str(tmp_path / "site" / "napari_despeckle" / "__init__.py"),
+        "log",
+        "Despeckle",
+        "Compare",
+        "Inspect",
+    ]
