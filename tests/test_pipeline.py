@@ -163,3 +163,9 @@ def test_four_threads_on_the_workqueue_layer_with_nowhere_to_cache(tmp_path):
     assert where.startswith(str(package))
     expected = despeckle(np.random.default_rng(0).gamma(4, 1, (2, 64, 64))).image.std(dtype=float)
     assert float(spread) == pytest.approx(expected, rel=1e-4)
+
+
+def test_one_bright_pixel_in_faintly_noisy_compressed_data_is_kept():
+    image = np.random.default_rng(0).normal(50, 0.01, (400, 400))
+    image[1, 1] = 60
+    assert despeckle(image, "log_tv", domain="log").image[1, 1] == pytest.approx(60, abs=0.1)

@@ -230,3 +230,19 @@ def test_inspect_follows_a_region_as_it_is_drawn_and_moved(user, viewer):
     )
     user.close(dock)
     assert "structure removed" not in viewer.layers
+
+
+@pytest.mark.parametrize("ending", ["untick", "delete A"])
+def test_drawing_goes_on_after_the_curtain_is_taken_away(user, viewer, compared, ending):
+    user.click(compared.views.curtain)
+    user.qtbot.wait(200)
+    if ending == "untick":
+        user.click(compared.views.curtain)
+    else:
+        viewer.layers.remove(compared.views.a.value)
+    for _ in range(2):
+        user.qtbot.wait(200)
+        viewer.add_image(np.ones((128, 128)), contrast_limits=(0, 1))
+    user.qtbot.wait(200)
+    assert "curtain" not in viewer.layers
+    assert viewer.screenshot(flash=False)[..., 0].mean() > 128

@@ -15,10 +15,11 @@ _FEW_NEGATIVES = 0.25
 
 
 def pixel_sample(crops: Sequence[Crop]) -> Array:
-    """Some tens of thousands of the valid values."""
+    """Some tens of thousands of the valid values, the extremes among them."""
     step = sum(crop.values.size for crop in crops) // 60_000 | 1
-    parts = [crop.values[crop.valid][::step] for crop in crops]
-    return np.concatenate([np.empty(0), *parts])
+    lists = [crop.values[crop.valid] for crop in crops]
+    extremes = [(values.min(), values.max()) for values in lists if values.size]
+    return np.concatenate([np.empty(0), *(values[::step] for values in lists), *extremes])
 
 
 def has_many_negatives(sample: Array) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import ceil, hypot, log, sqrt
 
 import numpy as np
@@ -11,11 +12,13 @@ from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.speckle import classify, statistics
 from napari_despeckle.speckle.domains import DECIBELS_PER_NEPER, LINEAR_DOMAINS, GreyMap
 from napari_despeckle.speckle.model import MAX_GRAIN, NoiseModel
-from napari_despeckle.speckle.patches import Crop, Patches, gather
+from napari_despeckle.speckle.patches import Crop, Patches, free_of_marks, gather
 from napari_despeckle.speckle.spectrum import Fit, Held, PatchSpectra
 
 _SIDES = (16, 8, 5)
 _ENOUGH_PATCHES = 24
+# Of homogeneous patches that do not overlap.
+_ENOUGH_AREAS = 4
 _IMAGE_PLANE, _DEPTH_PLANE = (-2, -1), (-3, -1)
 # A patch measures grain up to about a third of its side. For more, it takes every n-th pixel.
 _WIDEST_GRAIN = 5.5
@@ -75,7 +78,7 @@ class _Gauge:
 
     def measure(self, patches: Patches, plane: tuple[int, int], held: Held) -> _Measurement:
         steps, side = (1, 1), patches.values.shape[1]
-        spectra, fit, given = self._fit(patches, steps, held)
+        patches, spectra, fit, given = self._fit(patches, steps, held)
         for _ in range(2):
             down, across = (
                 ceil(size * step / 4) if size > _WIDEST_GRAIN else step
@@ -86,25 +89,29 @@ class _Gauge:
             wider = gather(self.crops, plane, side, (down, across)).noisy()
             if len(wider) < _ENOUGH_PATCHES:
                 break
-            patches, steps = wider, (down, across)
-            spectra, fit, given = self._fit(patches, steps, held)
+            steps = (down, across)
+            patches, spectra, fit, given = self._fit(wider, steps, held)
         grain = (fit.grain[0] * steps[0], fit.grain[1] * steps[1])
         return _Measurement(fit, patches, grain, spectra.errors(fit, given) * (1, 1, *steps))
 
     def _fit(
         self, patches: Patches, steps: tuple[int, int], held: Held
-    ) -> tuple[PatchSpectra, Fit, Held]:
+    ) -> tuple[Patches, PatchSpectra, Fit, Held]:
         linear = self.domain in LINEAR_DOMAINS
-        spectra = PatchSpectra(
-            patches.logarithm() if linear else self.grey_map.undo(patches.values)
-        )
+        values = patches.logarithm() if linear else self.grey_map.undo(patches.values)
+        clear = free_of_marks(values)
+        spectra = PatchSpectra(values[clear])
         down, across = (size and max(size / n, 1) for size, n in zip(held, steps, strict=True))
-        fit = spectra.fit(
+        fitted = partial(
+            spectra.fit,
             lambda *moments: self.looks or _looks(self.domain, *moments),
             (down, across),
-            uneven=self.display,
         )
-        return spectra, fit, (down, across)
+        fit = fitted(uneven=self.display)
+        if fit.chosen.sum() < _ENOUGH_AREAS * patches.overlap:
+            # With so little to go on, anatomy may pass for stronger speckle. Take the least.
+            fit = fitted(uneven=False)
+        return patches[clear], spectra, fit, (down, across)
 
 
 def estimate(
@@ -149,7 +156,7 @@ def estimate(
     chosen = found.patches[found.fit.chosen]
     if found.fit.faint:
         notes.append("The noise is faint beside the detail: there may be no speckle at all.")
-    elif len(chosen) < 4 * chosen.overlap and not looks:
+    elif len(chosen) < _ENOUGH_AREAS * chosen.overlap and not looks:
         notes.append("Little homogeneous tissue was found, so the figures are rough.")
     noise = NoiseModel(
         gauge.domain,

@@ -90,3 +90,14 @@ def gather(
     if not values:
         return Patches(np.empty((0, side, side), np.float32), np.empty((0, 2, 0), int), overlap)
     return Patches(np.concatenate(values), np.concatenate(boxes), overlap)
+
+
+def free_of_marks(compressed: Array) -> Array:
+    """Which patches have no thin bright mark, such as a calliper or a point target.
+
+    Those skew a patch upwards, whereas compressed speckle's own tail is the dark one.
+    """
+    centred = compressed - compressed.mean(axis=(1, 2), keepdims=True, dtype=np.float64)
+    square = centred * centred
+    clear = (square * centred).mean(axis=(1, 2)) < square.mean(axis=(1, 2)) ** 1.5
+    return clear if clear.sum() >= 8 else np.ones(len(clear), bool)

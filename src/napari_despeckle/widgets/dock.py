@@ -14,6 +14,7 @@ from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.widgets.jobs import Runner, describe, notify
+from napari_despeckle.widgets.layer_events import change_begins, change_ends, prepare_removal
 
 
 class Listeners:
@@ -83,8 +84,11 @@ class Dock(Container[Widget]):
         if is_open:
             events = self.viewer.layers.events
             self.listeners.add(
-                self.layers_changed, events.inserted, events.removed, events.moved, events.renamed
+                lambda: change_begins(self), events.inserting, events.removing, events.moving
             )
+            self.listeners.add(prepare_removal, events.removing)
+            self.listeners.add(self._end_change, events.inserted, events.removed, events.moved)
+            self.listeners.add(self.layers_changed, events.renamed)
             self.opened()
             self.layers_changed()
         else:
@@ -94,8 +98,15 @@ class Dock(Container[Widget]):
                 runner.cancel()
             self.let_go()
 
+    def _end_change(self) -> None:
+        try:
+            self.layers_changed()
+        finally:
+            change_ends(self)
+
     def let_go(self) -> None:
         """Drops every tie to the viewer without touching Qt."""
+        change_ends(self)
         self.listeners.clear()
         for runner in self._runners:
             runner.abandon()

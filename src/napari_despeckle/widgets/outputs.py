@@ -11,6 +11,7 @@ from napari.utils import Colormap
 
 from napari_despeckle.pipeline.result import Result
 from napari_despeckle.widgets.geometry import placement, with_leading_axis
+from napari_despeckle.widgets.layer_events import prepare_removal, when_settled
 
 KEY = "despeckle"
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="residual")
@@ -67,8 +68,13 @@ def to_top(viewer: Any, layer: Any) -> None:
 
 
 def discard(viewer: Any, layer: Any) -> None:
-    if layer is not None and layer in viewer.layers:
-        viewer.layers.remove(layer)
+    def remove() -> None:
+        if layer in viewer.layers:
+            prepare_removal()
+            viewer.layers.remove(layer)
+
+    if layer is not None:
+        when_settled(remove)
 
 
 def put_image(viewer: Any, existing: Any, data: Any, options: dict[str, Any]) -> Any:

@@ -7,6 +7,7 @@ from magicgui.widgets import CheckBox, Slider
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.widgets.dock import button, group, notifying
+from napari_despeckle.widgets.layer_events import when_settled
 from napari_despeckle.widgets.outputs import role_of
 from napari_despeckle.widgets.pickers import LayerPicker, is_scan
 from napari_despeckle.widgets.views import Curtain, Grid, show_only
@@ -50,7 +51,7 @@ class ViewControls:
         )
         self.grid.changed.connect(self._show_grid)
         for widget in (self.curtain, self.a, self.b):
-            widget.changed.connect(self._show_curtain)
+            widget.changed.connect(lambda: when_settled(self._show_curtain))
         self.position.changed.connect(lambda value: self._curtain.move(value / _CURTAIN_STEPS))
 
     def _on_key(self, _: Any) -> None:
