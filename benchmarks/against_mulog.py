@@ -37,7 +37,7 @@ with tempfile.TemporaryDirectory() as folder:
     peer = subprocess.run(
         [sys.argv[1], "-c", PEER, path], check=True, capture_output=True, text=True
     )
-    theirs, their_result = float(peer.stdout.split()[-1]), np.load(path).squeeze()
+    theirs, their_result = float(peer.stdout.split()[-1]), np.load(path).squeeze().real
 ours = best_time(lambda: despeckle(image))
 print(f"MuLoG with BM3D, told the looks: {theirs:.1f} s, {psnr(clean, their_result):.2f} dB")
 print(f"block_matching, told nothing: {ours:.3f} s, {psnr(clean, despeckle(image).image):.2f} dB")

@@ -23,13 +23,13 @@ GIVEN = {"domain": "intensity", "looks": 4, "grain": 1}
 
 def size_and_threads():
     small, large = speckled_photograph(1024), speckled_photograph(3240)
-    stack = np.stack([speckled_photograph()] * 48)
+    stack = np.stack([speckled_photograph()] * 32)
     for method in ("log_tv", "block_matching"):
         run = partial(despeckle, method=method, **GIVEN)
         first, second = (best_time(partial(run, x, workers=1), 2) / x.size for x in (small, large))
-        one, two = (best_time(partial(run, stack, workers=n), 1) for n in (1, 2))
+        one, two = (best_time(partial(run, stack, workers=n), 3) for n in (1, 2))
         print(f"{method}: time a pixel on 3240² is {second / first:.2f} of that on 1024²")
-        print(f"{method}: two threads are {one / two:.2f} times one, on 48 frames of 512²")
+        print(f"{method}: two threads are {one / two:.2f} times one, on 32 frames of 512²")
 
 
 def long_loop():

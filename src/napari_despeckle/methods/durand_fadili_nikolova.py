@@ -99,9 +99,9 @@ def curvelet_l1tv(
     frame, y, deviation, inner = _transform(block, redundancy)
     noise = block.noise
     if threshold is None:
-        # The paper's 2 at its 10 looks, and more where the speckle is stronger or heavy-tailed.
-        tail = 1 + 0.06 * statistics.log_kurtosis(noise.looks)
-        threshold = 2.4 * noise.severity**0.25 * tail * block.strength**0.35
+        # Near the paper's 2, and more where the speckle is stronger or heavy-tailed.
+        tail = 1 + 0.08 * statistics.log_kurtosis(noise.looks)
+        threshold = 2.4 * noise.severity**0.35 * tail * block.strength**0.35
     lambda1 = lambda1 or 3.3 / block.strength**0.5 / block.grain ** (0.4 * min(noise.severity, 1))
     kept = abs(y) > f32(threshold) * deviation  # I₁, eq. 13.
     kept[frame.low_pass] = True
