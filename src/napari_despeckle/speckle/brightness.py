@@ -56,8 +56,8 @@ def restore_intensity(
     f: Array, u: Array, valid: Array | None, origin: Sequence[int], looks: float
 ) -> Array:
     limit = f32(max(statistics.quantile(looks, 1 - 1e-7), 8))
-    # A pixel that the method kept as it was has no bias.
-    filtered = abs(f - u) > f32(1e-5) * u
+    # A point target that the method kept as it was has no bias.
+    filtered = (abs(f - u) > f32(1e-5) * u) | (u < limit * local_mean(u, valid, origin))
     # First the ratio f/u gets mean 1, which heeds dark and bright tissue alike.
     gain = local_mean(np.minimum(f / u, limit), valid, origin)
     u = np.where(filtered, np.maximum(u * gain, f32(1e-14)), u)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import QObject, QTimer
 from vispy.gloo import get_current_canvas
 
 _listeners_mid_change: set[int] = set()
@@ -17,13 +17,18 @@ def change_ends(listener: object) -> None:
     _listeners_mid_change.discard(id(listener))
 
 
-def when_settled(action: Callable[[], None]) -> None:
+def when_settled(action: Callable[[], None], owner: QObject) -> None:
     """Calls `action` now, or from the event loop if the layer list is in mid-change.
 
-    A change within a change leaves Qt's model of the list inconsistent.
+    A change within a change leaves Qt's model of the list inconsistent. A waiting call is
+    dropped if `owner` is deleted.
     """
     if _listeners_mid_change:
-        QTimer.singleShot(0, action)
+        timer = QTimer(owner)
+        timer.setSingleShot(True)
+        timer.timeout.connect(action)
+        timer.timeout.connect(timer.deleteLater)
+        timer.start(0)
     else:
         action()
 

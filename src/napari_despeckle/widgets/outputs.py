@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from napari.utils import Colormap
+from qtpy.QtCore import QCoreApplication
 
 from napari_despeckle.pipeline.result import Result
 from napari_despeckle.widgets.geometry import placement, with_leading_axis
@@ -74,7 +75,7 @@ def discard(viewer: Any, layer: Any) -> None:
             viewer.layers.remove(layer)
 
     if layer is not None:
-        when_settled(remove)
+        when_settled(remove, QCoreApplication.instance())
 
 
 def put_image(viewer: Any, existing: Any, data: Any, options: dict[str, Any]) -> Any:

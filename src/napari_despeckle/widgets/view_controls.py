@@ -51,7 +51,7 @@ class ViewControls:
         )
         self.grid.changed.connect(self._show_grid)
         for widget in (self.curtain, self.a, self.b):
-            widget.changed.connect(lambda: when_settled(self._show_curtain))
+            widget.changed.connect(lambda: when_settled(self._show_curtain, self.curtain.native))
         self.position.changed.connect(lambda value: self._curtain.move(value / _CURTAIN_STEPS))
 
     def _on_key(self, _: Any) -> None:
