@@ -52,9 +52,17 @@ def test_the_douglas_rachford_step_soft_thresholds_the_modulus():
 
 def test_curvelet_l1tv_reaches_a_primal_dual_solvers_minimiser():
     image = noisy(blocks((32, 32)), 10)
-    arguments = {"threshold": 2, "lambda0": 0.7, "lambda1": 3, "iterations": 600, "tolerance": 1e-6}
+    # On a denser frame both solvers need many thousands of iterations.
+    arguments = {
+        "redundancy": 1,
+        "threshold": 2,
+        "lambda0": 0.7,
+        "lambda1": 3,
+        "iterations": 600,
+        "tolerance": 1e-6,
+    }
     ours = despeckle(image, "curvelet_l1tv", keep_mean=False, **arguments, **GIVEN | {"looks": 10})
-    frame, v, inner = padded_for_curvelets(np.log(image), 4, 2)
+    frame, v, inner = padded_for_curvelets(np.log(image), 4)
     y, gains, variance = frame.analyse(v), frame.noise_gains(), statistics.log_variance(10)
     kept = abs(y) > 2 * np.sqrt(variance) * gains
     kept[frame.low_pass] = True

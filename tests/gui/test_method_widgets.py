@@ -365,8 +365,13 @@ def test_two_hundred_cycles_leak_nothing(user, viewer):
     for _ in range(3):
         cycle()
     before = census()
-    for _ in range(200):
-        cycle()
+    # napari collects garbage at each removal, which is slow over all that other tests left.
+    gc.freeze()
+    try:
+        for _ in range(200):
+            cycle()
+    finally:
+        gc.unfreeze()
     assert census() == before
     assert len(viewer.layers) == 4
     assert not any(dock() for dock in docks)
