@@ -9,6 +9,7 @@ from typing import Any
 
 import napari
 from magicgui.widgets import ComboBox, Container, Label, ProgressBar, PushButton, Widget
+from qtpy import PYSIDE6
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy
 
@@ -50,6 +51,9 @@ class _Lifetime(QObject):
         kind = event.type()
         if kind in (QEvent.Type.ParentChange, QEvent.Type.Close) and (dock := self._dock()):
             dock.set_open(kind != QEvent.Type.Close and watched.parent() is not None)
+            if PYSIDE6 and kind == QEvent.Type.ParentChange and watched.parent() is None:
+                # PySide hides its signal connections from the collector, so the dock would stay.
+                watched.deleteLater()
         return False
 
 
