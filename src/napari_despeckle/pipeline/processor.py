@@ -107,10 +107,10 @@ class Processor:
             if self.settings.keep_mean:
                 image += local_mean(known - image, where, origin)
                 image = np.clip(image, data.min(), data.max())
-            units = self.noise.units(level)
-            residual = residual_of_grey(
-                _checked_intensity(units, known), image, units, where, origin
-            )
+            if noise != self.noise:
+                units = self.noise.units(level)
+                f = _checked_intensity(units, known)
+            residual = residual_of_grey(f, image, units, where, origin)
         else:
             if self.settings.keep_mean:
                 u = np.maximum(restore_intensity(f, u, where, origin, noise.looks), f32(_DARKEST))

@@ -89,7 +89,7 @@ def put_image(viewer: Any, existing: Any, data: Any, options: dict[str, Any]) ->
     ):
         layer = viewer.add_image(data, **options)
         if existing in viewer.layers:
-            viewer.layers.remove(existing)
+            discard(viewer, existing)
             layer.name = options["name"]
         return layer
     existing.data = data
@@ -170,7 +170,7 @@ def publish_sweep(viewer: Any, source: Any, finished: Sequence[Finished]) -> Any
     results = [one.result for one in finished]
     identity = {"source_id": str(source.unique_id), "owner": "sweep", "role": "result"}
     for layer in [x for x in viewer.layers if record_of(x).items() >= identity.items()]:
-        viewer.layers.remove(layer)
+        discard(viewer, layer)
     strengths = [result.recipe["arguments"]["strength"] for result in results]
     recipe = deepcopy(results[strengths.index(1)].recipe)
     return viewer.add_image(
