@@ -9,7 +9,7 @@ import tifffile
 import xarray
 import zarr
 from dicom_files import region, write_dicom
-from qtpy.QtCore import QCoreApplication, QEvent
+from qtpy.QtCore import QCoreApplication, QEvent, QObject
 from qtpy.QtWidgets import QApplication
 from scenes import blocks, compressed, difference, noisy
 from typer.testing import CliRunner
@@ -18,6 +18,7 @@ from napari_despeckle import METHODS, Recipe, despeckle
 from napari_despeckle.cli import app
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.widgets import request
+from napari_despeckle.widgets.jobs import Runner
 from napari_despeckle.widgets.method_dock import CURRENT_SLICE
 
 IMAGE = noisy()
@@ -339,6 +340,40 @@ def test_a_recipe_gives_one_array_everywhere(user, viewer, tmp_path):
     assert "for liu_lu" in user.take_notification()
 
 
+def census(user):
+    """The threads, widgets and listeners that are alive once all garbage is gone."""
+    user.settle()
+    for _ in range(3):
+        gc.collect()
+        QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    threads = sum(not thread.name.startswith("Dummy") for thread in threading.enumerate())
+    return threads, len(QApplication.allWidgets()), len(user.viewer.dims.events.point.callbacks)
+
+
+@pytest.mark.parametrize("name", ["Despeckle", "Lee", "Inspect", "Compare"])
+def test_a_closed_dock_leaves_no_widget(user, viewer, name):
+    viewer.add_image(IMAGE)
+    user.close(user.open(name))
+    before = census(user)
+    earlier = set(QApplication.allWidgets())
+    dock = user.open(name)
+    added = {w for w in set(QApplication.allWidgets()) - earlier if "magicgui" in w.objectName()}
+    assert added == {dock.native, *(w for w in added if dock.native.isAncestorOf(w))}
+    user.close(dock)
+    del dock, earlier, added
+    assert census(user) == before
+
+
+def test_jobs_that_end_at_once_are_freed(user):
+    owner, answers = QObject(), []
+    runner = Runner(owner)
+    for _ in range(100):
+        runner.submit(lambda _: np.ones(1), lambda answer: answers.append(weakref.ref(answer)))
+        user.wait(lambda: not runner.busy)
+    census(user)
+    assert [answer() for answer in answers] == [None] * 100
+
+
 def test_two_hundred_cycles_leak_nothing(user, viewer):
     viewer.add_image(IMAGE)
     docks, arrays = [], []
@@ -354,17 +389,9 @@ def test_two_hundred_cycles_leak_nothing(user, viewer):
         arrays.extend(weakref.ref(layer.data) for layer in viewer.layers[1:])
         user.close(dock)
 
-    def census():
-        user.settle()
-        for _ in range(3):
-            gc.collect()
-            QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
-        threads = sum(not thread.name.startswith("Dummy") for thread in threading.enumerate())
-        return threads, len(QApplication.allWidgets()), len(viewer.dims.events.point.callbacks)
-
     for _ in range(3):
         cycle()
-    before = census()
+    before = census(user)
     # napari collects garbage at each removal, which is slow over all that other tests left.
     gc.freeze()
     try:
@@ -372,7 +399,7 @@ def test_two_hundred_cycles_leak_nothing(user, viewer):
             cycle()
     finally:
         gc.unfreeze()
-    assert census() == before
+    assert census(user) == before
     assert len(viewer.layers) == 4
     assert not any(dock() for dock in docks)
     assert not any(array() is not None for array in arrays[:-4])

@@ -6,6 +6,7 @@ threads, so nothing can reach a widget that has been closed.
 
 import atexit
 import logging
+import threading
 import time
 import weakref
 from collections.abc import Callable
@@ -20,6 +21,8 @@ from napari_despeckle.errors import DespeckleError
 Progress = Callable[[float], None]
 Work = Callable[[Progress], Any]
 _POLL_MILLISECONDS = 10
+# Moving a progress bar redraws the whole window. Without a graphics card that slows the work.
+_REPORT_SECONDS = 0.25
 
 
 class CancelledError(Exception):
@@ -57,6 +60,20 @@ class _Job:
 _JOBS: weakref.WeakSet[_Job] = weakref.WeakSet()
 
 
+def _start_worker(job: _Job) -> None:
+    handed_over = threading.Event()
+
+    def run() -> None:
+        job.run()
+        # PySide never frees a worker that ends before the pool's `start` has returned.
+        handed_over.wait(1)
+
+    # Not `create_worker`, whose task list would keep every preview's arrays alive.
+    FunctionWorker(run).start()
+    # napari calls the pool's `start` from a timer of 1 ms.
+    QTimer.singleShot(2, lambda: handed_over.set())
+
+
 @atexit.register
 def _stop_before_qt_does() -> None:
     for job in list(_JOBS):
@@ -91,7 +108,7 @@ class Runner:
         self._running: _Job | None = None
         self._waiting: _Job | None = None
         self._ended: _Job | None = None
-        self._patience = 0.0
+        self._patience = self._reported = 0.0
         self._timer = QTimer(parent)
         self._timer.setInterval(_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
@@ -127,9 +144,8 @@ class Runner:
         if job is None:
             self._timer.stop()
         else:
-            job.started = time.monotonic()
-            # Not `create_worker`, whose task list would keep every preview's arrays alive.
-            FunctionWorker(job.run).start()
+            job.started = self._reported = time.monotonic()
+            _start_worker(job)
             self._timer.start()
         self._on_state(None if job is None else 0.0)
 
@@ -141,7 +157,9 @@ class Runner:
         if job and not job.finished:
             if self._waiting and time.monotonic() - job.started > self._patience:
                 job.cancelled = True
-            self._on_state(job.fraction)
+            if time.monotonic() - self._reported > _REPORT_SECONDS:
+                self._reported = time.monotonic()
+                self._on_state(job.fraction)
             return
         self._start_waiting()
         if self._running:

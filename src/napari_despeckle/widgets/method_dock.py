@@ -81,8 +81,11 @@ class MethodDock(Dock):
 
     def _lay_out(self) -> None:
         form = self.form
-        picker = [] if self.fixed_method else [self.method]
-        self._top = group(self.image, *picker, form.strength, self.scope, form.axes, labels=True)
+        self._top = group(
+            self.image, self.method, form.strength, self.scope, form.axes, labels=True
+        )
+        # Hidden, not left out: PySide never frees a connected widget that has no parent.
+        self.method.visible = not self.fixed_method
         self._summary = text_line()
         form.noise_fields.extend([self.mask, self.noise_tools.region])
         self._folded = group(
