@@ -60,11 +60,15 @@ def against_scikit_image():
         exact = np.log(run(tolerance=1e-6, max_iterations=20_000).image)
         error = np.std(np.log(run().image) - exact)
         peer = partial(denoise_tv_chambolle, np.log(image), weight, eps=0)
-        # The count is the largest at which the peer is still the less accurate.
-        count = 50
-        while np.std(peer(max_num_iter=round(1.25 * count)) - exact) > error:
-            count = round(1.25 * count)
-        ratio = best_time(partial(peer, max_num_iter=count), 1) / best_time(run)
+        # The largest count, to 2%, at which the peer is still the less accurate.
+        count, growth = 50, 2
+        while growth > 1.02:
+            trial = round(growth * count)
+            if np.std(peer(max_num_iter=trial) - exact) > error:
+                count = trial
+            else:
+                growth **= 0.5
+        ratio = best_time(partial(peer, max_num_iter=count), 3) / best_time(run)
         print(f"  weight {weight}: error {error:.4f}, {count} iterations, {ratio:.0f} times faster")
 
 

@@ -7,6 +7,7 @@ from scipy import ndimage, optimize
 from skimage.restoration import denoise_tv_chambolle
 
 from napari_despeckle import METHODS, despeckle
+from napari_despeckle.numerics import tv
 from napari_despeckle.numerics.cubic import nearest_gamma_fit
 from napari_despeckle.numerics.tv import Stop, TotalVariation
 
@@ -72,6 +73,29 @@ def test_the_core_with_weights_a_mask_and_a_box(shape, spacing, isotropic):
         valid=valid,
     )
     np.testing.assert_allclose(solver.u[valid], expected[0][valid], atol=3e-3)
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("shape", [(203, 37), (130, 1500), (170, 7, 9)])
+@pytest.mark.parametrize("sweeps", [1, 10])
+def test_bands_on_threads_give_what_one_sweep_does(shape, isotropic, sweeps, monkeypatch):
+    rng = np.random.default_rng(0)
+    target, weight, valid = (
+        rng.normal(size=shape),
+        rng.uniform(1, 3, shape),
+        rng.random(shape) > 0.1,
+    )
+
+    def relaxed(band_pixels, workers):
+        monkeypatch.setattr(tv, "_BAND_PIXELS", band_pixels)
+        solver = TotalVariation(target, valid=valid, isotropic=isotropic, workers=workers)
+        for _ in range(3):
+            solver.relax((target, weight), sweeps, 0.3)
+        return solver.u
+
+    whole, banded = relaxed(10**9, 1), relaxed(2000, 1)
+    np.testing.assert_allclose(banded, whole, atol=2e-5)
+    np.testing.assert_array_equal(relaxed(2000, 3), banded)
 
 
 def test_the_stopping_rule_bounds_the_error():

@@ -101,7 +101,7 @@ def block_matching(
         ]
 
     # A rough TV estimate is the first point to linearise about, and steadies the matching.
-    rough = TotalVariation(log_f)
+    rough = TotalVariation(log_f, workers=block.workers)
     weight = 0.9 * block.strength * tv.log_weight(block)
     rough.solve((log_f, f32(weight)), tv.ROUGH, block.part(0, 0.05).progress)
     start = rough.u - f32(statistics.log_mean(noise.looks))

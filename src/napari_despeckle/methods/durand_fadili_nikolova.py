@@ -112,7 +112,7 @@ def curvelet_l1tv(
 
     x = y.copy()
     u = frame.synthesise(x, block.workers)
-    inner_solver, weight = TotalVariation(u), np.full_like(u, gamma)
+    inner_solver, weight = TotalVariation(u, workers=block.workers), np.full_like(u, gamma)
     for done in range(1, iterations + 1):
         before = inner_solver.u[inner].copy()
         inner_solver.relax((u, weight), 10, 0.3)  # Eq. 25, from the last dual.

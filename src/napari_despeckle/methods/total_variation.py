@@ -45,7 +45,9 @@ def scalar_weight(block: Block) -> float:
 
 
 def solver(block: Block, start: Array, **options: Any) -> TotalVariation:
-    return TotalVariation(start, valid=block.valid, spacing=block.spacing, **options)
+    return TotalVariation(
+        start, valid=block.valid, spacing=block.spacing, workers=block.workers, **options
+    )
 
 
 def intensity_solver(block: Block, start: Array, box: tuple[float, float]) -> TotalVariation:

@@ -5,7 +5,7 @@ aborts the process under its workqueue layer when two threads enter it. `fastmat
 tests, so callers pass finite values only.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from math import prod
 from typing import Any, TypeVar
@@ -61,3 +61,26 @@ def in_threads(work: Callable[[Item], Answer], items: Iterable[Item], workers: i
         return [work(item) for item in items]
     with ThreadPoolExecutor(workers, "despeckle") as pool:
         return list(pool.map(work, items))
+
+
+class Crew:
+    """Threads for many short rounds of work, which starting threads each time would outweigh.
+
+    The caller is one of them. The others end when the crew is dropped.
+    """
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self._pool = ThreadPoolExecutor(workers, "despeckle")
+
+    def share(self, work: Callable[[Item], None], items: Sequence[Item]) -> None:
+        count = min(self._workers, len(items))
+
+        def take(turn: int) -> None:
+            for item in items[turn * len(items) // count : (turn + 1) * len(items) // count]:
+                work(item)
+
+        others = [self._pool.submit(take, turn) for turn in range(1, count)]
+        take(0)
+        for other in others:
+            other.result()

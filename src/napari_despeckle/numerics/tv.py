@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.numerics.compiled import Array, aligned_zeros, f32, single
+from napari_despeckle.numerics.compiled import Array, Crew, aligned_zeros, f32, single
 from napari_despeckle.numerics.tv_kernels import RUN, duality_gap, link_rates, sweep
 
 Quadratic = tuple[Array, Array]
@@ -24,6 +24,7 @@ Quadratic = tuple[Array, Array]
 
 _SWEEPS_PER_CHECK = 10
 _ACCELERATION = 0.4
+_BAND_PIXELS = 1 << 17
 _SMALLEST_STEP = 0.002
 
 
@@ -36,6 +37,20 @@ class Stop:
 
     tolerance: float = 1e-3
     max_iterations: int = 3000
+
+
+def _pieces(border: int, end: int, sweeps: int) -> tuple[list[Array], list[Array]]:
+    """Bands that can be swept side by side, and the seams to sweep after them.
+
+    A band draws back from its neighbours with each iteration, and a seam grows to fill the gap, so
+    every pixel sees what it would in one sweep. The cuts do not depend on the number of threads.
+    """
+    count = max((end - border) // max(_BAND_PIXELS, 4 * sweeps * border), 1)
+    cuts = [border + (end - border) * band // count // 16 * 16 for band in range(1, count)]
+    firsts = [(border, 0), *((cut, border) for cut in cuts)]
+    ends = [*((cut, -border) for cut in cuts), (end, 0)]
+    bands = [np.array([a, b, da, db]) for (a, da), (b, db) in zip(firsts, ends, strict=True)]
+    return bands, [np.array([cut, cut, -border, border]) for cut in cuts]
 
 
 class TotalVariation:
@@ -51,9 +66,10 @@ class TotalVariation:
         box: tuple[float, float] = (-3e38, 3e38),
         first_step: float = 2.0,
         positive: bool = False,
+        workers: int = 1,
     ) -> None:
         """`positive` is for data terms with a pole at zero: u at most halves between models."""
-        self._first_step, self._positive = first_step, positive
+        self._first_step, self._positive, self._crew = first_step, positive, Crew(workers)
         self._valid, self._isotropic, self._box = valid, isotropic, single(box)
         self.iterations = 0
         shape, count = start.shape, start.ndim
@@ -93,17 +109,16 @@ class TotalVariation:
             following = max(step / sqrt(1 + 2 * acceleration * step), _SMALLEST_STEP)
             schedule.append((step, following / step, 1 / (norm * following), *self._box))
             step = following
-        sweep(
-            self._fields,
-            self._dual,
-            self._rates,
-            self._offsets,
-            self._gains,
-            *self._span,
-            single(schedule),
-            self._isotropic,
-            self._flow,
-        )
+        state = (self._fields, self._dual, self._rates, self._offsets, self._gains, self._span[0])
+        steps = single(schedule)
+
+        def work(piece: Array) -> None:
+            sweep(*state, piece, steps, self._isotropic, aligned_zeros((RUN,)))
+
+        bands, seams = _pieces(*self._span, sweeps)
+        self._crew.share(work, bands)
+        for seam in seams:
+            work(seam)
         self.iterations += sweeps
         return step
 

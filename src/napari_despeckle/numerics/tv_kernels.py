@@ -105,27 +105,31 @@ def sweep(
     rates: Array,
     offsets: Array,
     gains: Array,
-    first: int,
-    end: int,
+    lag: int,
+    piece: Array,
     schedule: Array,
     isotropic: bool,
     flow: Array,
 ) -> None:
-    """One iteration for each row of `schedule`, in a single pass over memory.
+    """One iteration for each row of `schedule`, in a single pass over a piece of memory.
 
-    Each iteration trails the one before by the border's length, the least that its data allow,
-    so the pixels in use stay in the cache.
+    Each iteration trails the one before by `lag`, the border's length and the least that its data
+    allow, so the pixels in use stay in the cache. `piece` holds the first index, the end, and how
+    far each of the two moves with every iteration.
     """
     u, lead, target, weight = fields[0], fields[1], fields[2], fields[3]
-    lag = first
-    for front in range(first, end + lag * len(schedule), RUN):
+    first, end, first_drift, end_drift = piece[0], piece[1], piece[2], piece[3]
+    for front in range(first, end + (lag + max(end_drift, 0)) * len(schedule), RUN):
         for iteration in range(len(schedule)):
             state, place = schedule[iteration], front - lag * iteration
-            start, stop = max(place, first), min(place + RUN, end)
+            low, high = first + first_drift * iteration, end + end_drift * iteration
+            start, stop = max(place, low), min(place + RUN, high)
             if start < stop:
                 _divergence(dual, offsets, gains, start, stop - start, flow)
                 _primal(u[start:stop], lead[start:], target[start:], weight[start:], flow, state)
-            start, stop = max(place - lag, first), min(place - lag + RUN, end)
+            # The dual looks ahead, so it is first to follow a limit that moves back.
+            low, high = low + min(first_drift, 0), high + min(end_drift, 0)
+            start, stop = max(place - lag, low), min(place - lag + RUN, high)
             if start < stop:
                 _dual(dual, lead, rates, offsets, start, stop - start, state[2], isotropic)
 

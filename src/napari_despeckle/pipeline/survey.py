@@ -51,6 +51,7 @@ class Survey:
         count, candidates = _candidates(source, budget)
         self._pieces: list[tuple[Array, Array | None]] = []
         self.places: list[tuple[Frame, Region]] = []
+        most_reads = _MAX_LAZY_READS if source.lazy else count
         pixels = reads = 0
         for frame, region in islice(candidates, _MAX_CANDIDATES):
             if source.mask is not None and not source.mask[(*frame, *region)].any():
@@ -62,11 +63,9 @@ class Survey:
                 self._pieces.append((raw, mask))
                 self.places.append((frame, region))
                 pixels += max(found, prod(raw.shape[: len(region)]) // 4)
-            if pixels >= budget or len(self._pieces) == _SAMPLE_PIECES:
+            if pixels >= budget or len(self._pieces) == _SAMPLE_PIECES or reads == most_reads:
                 break
-            if source.lazy and reads == _MAX_LAZY_READS < count:
-                break
-        cut_short = count > _MAX_CANDIDATES or (source.lazy and reads == _MAX_LAZY_READS < count)
+        cut_short = count > _MAX_CANDIDATES or reads == most_reads < count
         self._gave_up = cut_short and not self._pieces
         self.rules = PixelRules.learn(self._pieces, nodata, source.rgb)
 
