@@ -89,6 +89,80 @@ def test_corruption_gives_a_clear_error_or_a_reading(tmp_path, name):
     assert refusals
 
 
+@pytest.mark.parametrize("pages", [2, 150])
+def test_a_circle_of_tiff_pages_is_refused(tmp_path, pages):
+    with tifffile.TiffWriter(path := tmp_path / "a.tif") as file:
+        for _ in range(pages):
+            file.write(STACK[0], metadata=None, compression="zlib")
+    with tifffile.TiffFile(path) as file:
+        first, link = file.pages.first.offset, file.pages.next_page_offset
+    with path.open("r+b") as file:
+        file.seek(link)
+        file.write(first.to_bytes(4, "little"))
+    for read in (read_picture, tiff.tiff_metadata):
+        with pytest.raises(DespeckleError, match="runs in a circle"):
+            read(path)
+
+
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "packbits"])
+@pytest.mark.parametrize("rows", [32, 5])
+@pytest.mark.parametrize(
+    ("tag", "value"),
+    [("ImageWidth", 39), ("ImageWidth", 20), ("ImageWidth", 400_000), ("ImageWidth", 0),
+     ("ImageLength", 64), ("BitsPerSample", 8)],
+)  # fmt: skip
+def test_a_tiff_whose_shape_does_not_fit_its_pixels(tmp_path, compression, rows, tag, value):
+    path, image = tmp_path / "a.tif", STACK[0] * np.uint16(200)
+    tifffile.imwrite(path, image, compression=compression, rowsperstrip=rows, metadata=None)
+    np.testing.assert_array_equal(read_picture(path).data, image)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags[tag].overwrite(value)
+    with pytest.raises(DespeckleError, match="damaged"):
+        read_picture(path)
+
+
+@pytest.mark.parametrize(("rows", "extra"), [(64, 32 * 40), (32, 3)])
+def test_a_padded_tiff_strip_is_no_damage(tmp_path, rows, extra):
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK[0], metadata=None)
+    path.write_bytes(path.read_bytes() + bytes(extra))
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags["RowsPerStrip"].overwrite(rows)
+        file.pages.first.tags["StripByteCounts"].overwrite(STACK[0].size + extra)
+    np.testing.assert_array_equal(read_picture(path).data, STACK[0])
+
+
+@pytest.mark.parametrize("encoded", [None, (uid.JPEGLSLossless, imagecodecs.jpegls_encode)])
+@pytest.mark.parametrize("field", [{"Columns": 39}, {"Rows": 31}, {"NumberOfFrames": 1}])
+def test_a_dicom_that_declares_too_little(tmp_path, encoded, field):
+    with pytest.raises(DespeckleError, match="damaged"):
+        read_picture(write_dicom(tmp_path / "a.dcm", STACK, encoded=encoded, **field))
+
+
+def test_a_padded_dicom_is_no_damage(tmp_path):
+    path = write_dicom(tmp_path / "a.dcm", STACK[0], PixelData=STACK[0].tobytes() + bytes(128))
+    np.testing.assert_array_equal(read_picture(path).data, STACK[0])
+
+
+def test_an_npy_header_that_declares_too_little(tmp_path):
+    np.save(path := tmp_path / "a.npy", STACK)
+    path.write_bytes(path.read_bytes().replace(b"32, 40", b"32, 30"))
+    with pytest.raises(DespeckleError, match="more data than its header"):
+        read_picture(path)
+
+
+def test_damage_deep_in_a_lazily_read_file_gets_a_clear_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(tiff, "LARGE_PIXELS", 100)
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK, compression="zlib")
+    path.write_bytes(path.read_bytes()[:-200] + bytes(200))
+    zarr.create_array(tmp_path / "a.zarr", data=STACK, chunks=(1, 32, 40))
+    (tmp_path / "a.zarr/c/5/0/0").write_bytes(b"not a chunk")
+    for name in ("a.tif", "a.zarr"):
+        data = read_picture(tmp_path / name).data
+        np.testing.assert_array_equal(data[0], STACK[0])
+        with pytest.raises(DespeckleError, match="damaged"):
+            data.compute()
+
+
 def test_absurd_headers_are_refused_with_their_figure(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", STACK[0], metadata=None)
     with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:

@@ -1,7 +1,7 @@
 """For any input, the answer is finite and scales with it, or it is a DespeckleError."""
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from napari_despeckle import METHODS, DespeckleError, despeckle
@@ -47,6 +47,7 @@ kinds = st.sampled_from(["speckle", "speckle", "wide range", "counts", "spike", 
     ),
     st.booleans(),
 )
+@example("liu_lu", (7, 18), "wide range", 0, "c8", 1, {"grain": 2.5}, False)
 def test_finite_or_refused(method, shape, kind, seed, dtype, share, arguments, volume):
     rng = np.random.default_rng(seed)
     image = content(kind, shape, rng)

@@ -60,7 +60,7 @@ def _each(paths: Iterable[Path], work: Callable[[Path], None], errors: Console) 
     for path in paths:
         try:
             work(path)
-        except Exception as error:  # noqa: BLE001  A lazily read file can fail inside any codec.
+        except Exception as error:  # noqa: BLE001  One file must not stop the others.
             known = isinstance(error, DespeckleError | OSError)
             errors.print(
                 _printable(f"failed {path}: {error if known else repr(error)}"), soft_wrap=True

@@ -11,6 +11,7 @@ from pydicom import uid
 from pydicom.encaps import generate_frames
 from pydicom.errors import InvalidDicomError
 from pydicom.pixels import apply_color_lut, apply_rescale, convert_color_space  # type: ignore[attr-defined]
+from pydicom.pixels.utils import get_expected_length
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.picture import Axis, Picture, check_declared_size, decoding
@@ -18,6 +19,7 @@ from napari_despeckle.numerics.compiled import Array
 
 # Codes of the ultrasound region sequence.
 _TWO_DIMENSIONAL, _TISSUE, _CENTIMETRES = 1, 1, 3
+_MOST_PADDING = 128
 # pydicom decodes these only with plugins that are not dependencies.
 _BY_IMAGECODECS = {
     uid.JPEGLossless: "jpeg_decode",
@@ -58,12 +60,25 @@ def read_dicom(path: Path) -> Picture:
         frames = int(dataset.get("NumberOfFrames") or 1)
         samples = frames * dataset.Rows * dataset.Columns * dataset.SamplesPerPixel
         check_declared_size(path, samples * max(dataset.BitsAllocated // 8, 1))
+        if not dataset.file_meta.TransferSyntaxUID.is_encapsulated:
+            _refuse_surplus(dataset, frames)
         pixels = _decode(dataset, frames)
         if pixels.size != samples:
             raise InvalidDicomError(f"it declares {samples} samples, and holds {pixels.size}")
         pixels, rgb = _as_shown(dataset, pixels)
         plane, notes = _plane_axes(dataset)
         return Picture(pixels, rgb, (_frame_axis(dataset), *plane) if frames > 1 else plane, notes)
+
+
+def _refuse_surplus(dataset: Any, frames: int) -> None:
+    """pydicom drops surplus bytes as padding. Whole rows or columns of them mean a wrong shape."""
+    needed, held = get_expected_length(dataset), len(dataset.PixelData)
+    surplus, rows = held - needed, dataset.Rows * frames
+    # The length is rounded up to an even number.
+    if surplus > _MOST_PADDING and any(
+        surplus % size <= 1 for size in (rows, max(needed // rows, 1))
+    ):
+        raise InvalidDicomError(f"it declares {needed} bytes of pixels, and holds {held}")
 
 
 def _decode(dataset: Any, frames: int) -> Array:
@@ -83,7 +98,7 @@ def _decode(dataset: Any, frames: int) -> Array:
         pixels = (pixels << unused).view(f"i{pixels.itemsize}") >> unused
     if dataset.PhotometricInterpretation.startswith("YBR"):
         pixels = convert_color_space(pixels, "YBR_FULL", "RGB")
-    return pixels if frames > 1 else pixels[0]
+    return pixels if len(pixels) > 1 else pixels[0]
 
 
 def _as_shown(dataset: Any, pixels: Array) -> tuple[Array, bool]:

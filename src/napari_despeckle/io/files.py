@@ -1,5 +1,6 @@
 """Reads any supported image file."""
 
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -26,8 +27,12 @@ def _read_npy(path: Path) -> Picture:
                 else np.lib.format.read_array_header_2_0
             )
             shape, _, dtype = read(file)
-        pixels = int(np.prod(shape, dtype=object))
-        check_declared_size(path, pixels * dtype.itemsize, in_memory=False)
+            pixels = int(np.prod(shape, dtype=object))
+            check_declared_size(path, pixels * dtype.itemsize, in_memory=False)
+            file.seek(pixels * dtype.itemsize, os.SEEK_CUR)
+            magic = np.lib.format.MAGIC_PREFIX
+            if not dtype.hasobject and file.read(len(magic)) not in (b"", magic):
+                raise ValueError("it holds more data than its header declares")
         if pixels < LARGE_PIXELS:
             return Picture(np.load(path))
         import dask.array as da

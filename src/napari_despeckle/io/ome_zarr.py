@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.io.picture import Axis, Picture, decoding
+from napari_despeckle.io.picture import Axis, Picture, decoding, in_pieces
 
 _KEY = "napari_despeckle"
 _UNITS = {
@@ -36,12 +36,12 @@ def read_zarr(path: Path) -> Picture:
     with decoding("OME-Zarr"):
         node: Any = zarr.open(path, mode="r")
         if isinstance(node, zarr.Array):
-            return Picture(node)
+            return Picture(in_pieces(node, "zarr"))
         scales = node.attrs.get("ome", node.attrs).get("multiscales")
         if not scales:
             raise DespeckleError("The zarr group has no multiscales. Name the image inside it.")
         finest = scales[0]["datasets"][0]
-        data = node[finest["path"]]
+        data = in_pieces(node[finest["path"]], "zarr")
         steps = np.ones(data.ndim)
         for owner in (finest, scales[0]):
             for change in owner.get("coordinateTransformations", []):
@@ -60,7 +60,7 @@ def read_zarr(path: Path) -> Picture:
         if colour is None:
             return Picture(data, False, tuple(axes))
         del axes[colour]
-        return Picture(da.moveaxis(da.from_zarr(data), colour, -1), True, tuple(axes))
+        return Picture(da.moveaxis(data, colour, -1), True, tuple(axes))
 
 
 def _letters(picture: Picture) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.pipeline.eager import require_memory
+from napari_despeckle.pipeline.source import as_array
 
 LARGE_PIXELS = 1 << 26
 """From this size up, files are read lazily where their format allows, and written as OME-Zarr."""
@@ -47,6 +48,22 @@ def decoding(kind: str) -> Iterator[None]:
         raise DespeckleError(
             f"The file is damaged, truncated or not {kind} ({cause}). Export it again."
         ) from error
+
+
+class _Decoded:
+    def __init__(self, array: Any, kind: str) -> None:
+        self._array, self._kind = array, kind
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+        self.chunks = array.chunks
+
+    def __getitem__(self, index: Any) -> Any:
+        with decoding(self._kind):
+            return self._array[index]
+
+
+def in_pieces(array: Any, kind: str) -> Any:
+    """A zarr array as a dask array, whose damaged chunks are reported as they are met."""
+    return as_array(_Decoded(array, kind))
 
 
 def check_declared_size(path: Path, declared: int, *, in_memory: bool = True) -> None:

@@ -1,9 +1,6 @@
 """TIFF in and out."""
 
-import logging
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,46 +13,20 @@ from napari_despeckle.io.picture import (
     Axis,
     Picture,
     check_declared_size,
-    decoding,
+    in_pieces,
 )
+from napari_despeckle.io.tiff_damage import check_pixels, open_strictly
 
 _KEY = "napari_despeckle"
 _UNIT_NAMES = {"micron": "um", "µm": "um", "μm": "um", "\\u00B5m": "um"}
 
 
-@contextmanager
-def _strictly() -> Iterator[None]:
-    """tifffile logs a broken chain of pages and carries on with fewer. Here that is an error."""
-    complaints: list[str] = []
-
-    def note(record: logging.LogRecord) -> bool:
-        message = record.getMessage()
-        if record.levelno >= logging.ERROR or any(
-            word in message for word in ("invalid", "failed")
-        ):
-            complaints.append(message)
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
-        with decoding("TIFF"):
-            yield
-            if complaints:
-                raise ValueError(complaints[0])
-    finally:
-        logger.removeFilter(note)
-
-
 def read_tiff(path: Path) -> Picture:
-    with _strictly(), tifffile.TiffFile(path) as file:
+    with open_strictly(path) as file:
         series: Any = file.series[0]
         page, lazy = series.keyframe, series.size >= LARGE_PIXELS
         check_declared_size(path, series.nbytes, in_memory=not lazy)
-        for part in series.pages:
-            ends = map(sum, zip(part.dataoffsets, part.databytecounts, strict=True))
-            if max(ends) > part.parent.filehandle.size:
-                raise ValueError("its pixels run past the end of the file")
+        check_pixels(series)
         data = _open_lazily(path, series) if lazy else series.asarray()
         letters = series.axes
         rgb = page.photometric.name in ("RGB", "YCBCR") and "S" in letters
@@ -81,7 +52,7 @@ def _open_lazily(path: Path, series: Any) -> Any:
     store: Any = tifffile.imread(path, aszarr=True, level=0)
     array = zarr.open(store, mode="r")
     weakref.finalize(array, store.close)
-    return da.from_zarr(array)
+    return in_pieces(array, "TIFF")
 
 
 def _axes(file: Any, page: Any, letters: str) -> tuple[Axis, ...]:
@@ -111,7 +82,7 @@ def _stored(file: Any) -> dict[str, Any]:
 
 def tiff_metadata(path: Path) -> dict[str, Any]:
     """What `write_tiff` stored; empty for another program's file."""
-    with _strictly(), tifffile.TiffFile(path) as file:
+    with open_strictly(path) as file:
         return _stored(file)
 
 

@@ -1,0 +1,94 @@
+"""Finds the damage that tifffile would hang on, or read as a wrong image."""
+
+import logging
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from math import ceil, prod
+from pathlib import Path
+from typing import Any
+
+import tifffile
+
+from napari_despeckle.io.picture import decoding
+
+# These give back the bytes of a strip as they were. Image codecs carry their own geometry.
+_BYTE_CODECS = {"NONE", "LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "ZSTD", "LZMA"}
+
+
+@contextmanager
+def open_strictly(path: Path) -> Iterator[Any]:
+    """tifffile logs a broken chain of pages and carries on with fewer. Here that is an error."""
+    complaints: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        if record.levelno >= logging.ERROR or any(
+            word in message for word in ("invalid", "failed")
+        ):
+            complaints.append(message)
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note)
+    try:
+        with decoding("TIFF"), tifffile.TiffFile(path) as file:
+            _refuse_loop(file)
+            yield file
+            if complaints:
+                raise ValueError(complaints[0])
+    finally:
+        logger.removeFilter(note)
+
+
+def _refuse_loop(file: Any) -> None:
+    form, handle = file.tiff, file.filehandle
+
+    def number(place: int, layout: str, size: int) -> int:
+        handle.seek(place)
+        return struct.unpack(layout, handle.read(size))[0]
+
+    seen, offset = set(), file.pages.first.offset
+    # A chain that breaks off is tifffile's to judge: some formats do not need it.
+    with suppress(struct.error):
+        while 0 < offset < handle.size:
+            if offset in seen:
+                raise ValueError("its chain of pages runs in a circle")
+            seen.add(offset)
+            tags = number(offset, form.tagnoformat, form.tagnosize)
+            link = min(offset + form.tagnosize + tags * form.tagsize, handle.size)
+            offset = number(link, form.offsetformat, form.offsetsize)
+
+
+def check_pixels(series: Any) -> None:
+    """Raises unless the stored pixels fit the shape that the header declares."""
+    page = series.keyframe
+    if not series.size:
+        raise ValueError("it declares no pixels")
+    for part in series.pages:
+        if len(part.dataoffsets) < prod(page.chunked):
+            raise ValueError("it has too few strips or tiles for its size")
+        ends = map(sum, zip(part.dataoffsets, part.databytecounts, strict=True))
+        if max(ends) > part.parent.filehandle.size:
+            raise ValueError("its pixels run past the end of the file")
+    if page.compression.name in _BYTE_CODECS and page.fillorder == 1 and page.databytecounts[0]:
+        _check_first_segment(page)
+
+
+def _check_first_segment(page: Any) -> None:
+    """With a wrong width or bit depth, the rows would be sheared without a word."""
+    stored = page.databytecounts[0]
+    if page.compression.name != "NONE":
+        handle = page.parent.filehandle
+        handle.seek(page.dataoffsets[0])
+        stored = len(tifffile.TIFF.DECOMPRESSORS[page.compression](handle.read(stored)))
+    width = page.tilewidth or page.imagewidth
+    rows = page.tiledepth * page.tilelength or page.rowsperstrip
+    bits = page.bitspersample
+    if not isinstance(bits, int) or page.is_subsampled:
+        return
+    row = ceil(width * bits * (page.samplesperpixel if page.planarconfig == 1 else 1) / 8)
+    # Writers may pad a strip to its nominal height, or count some bytes that follow it.
+    padded = stored == row * page.tags.valueof("RowsPerStrip", rows)
+    if stored < rows * row or (stored > rows * row and stored % rows == 0 and not padded):
+        raise ValueError(f"a strip or tile holds {stored} bytes, and its shape takes {rows * row}")
