@@ -226,6 +226,13 @@ def test_inverse_scale_space_follows_its_flow():
     assert difference(result.image, F) > 0.15
 
 
+def test_inverse_scale_space_stays_within_the_data():
+    image = noisy(np.tile([1, 1e4], (96, 1)).repeat(48, axis=1))
+    image[20, 10] *= 1e8
+    result = despeckle(image, "inverse_scale_space", **GIVEN, keep_mean=False).image
+    assert 0.999 * image.min() <= result.min() < result.max() <= 1.001 * image.max()
+
+
 @pytest.mark.parametrize("alpha", [0.05, 5, 500, 1e6])
 def test_the_cubics_root_is_numpys_of_lowest_energy(alpha):
     rng = np.random.default_rng(0)

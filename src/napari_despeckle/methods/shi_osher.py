@@ -24,7 +24,9 @@ def _flow(block: Block, lam: float, alpha: float) -> Iterator[Array]:
     """w at equal times, by implicit Euler steps, each of which is a TV problem."""
     log_f, dt = np.log(block.intensity), _STEP / alpha
     level = block.settle("start", lambda: block.mean(log_f))
-    solver = tv.solver(block, np.full_like(log_f, level))
+    # At a high contrast v winds up, and would carry w far beyond the data.
+    box = (min(level, float(log_f.min())), max(level, float(log_f.max())))
+    solver = tv.solver(block, np.full_like(log_f, level), box=box)
     v = np.zeros_like(log_f)
     fidelity = f32(lam * (1 + _STEP))
 

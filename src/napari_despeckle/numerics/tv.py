@@ -127,8 +127,6 @@ class TotalVariation:
         self._take(model)
         self._advance(step, sweeps, 0)
 
-    # An overflow in a model reaches the gap, and is reported there.
-    @np.errstate(over="ignore", invalid="ignore")
     def solve(
         self,
         data_term: Quadratic | Callable[[Array], Quadratic],

@@ -1,13 +1,14 @@
 """One block, from the input's pixels through a method to the three outputs."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.methods.block import Block
+from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.windows import Window
 from napari_despeckle.pipeline.settings import Settings
@@ -99,8 +100,7 @@ class Processor:
             progress=progress,
             settled=settled,
         )
-        estimate = self.settings.declaration.function(block, **self.settings.parameters)
-        u = self._checked_estimate(estimate.intensity, where)
+        u, estimate = self._estimate(block)
 
         if noise.domain == "log":
             image = units.from_intensity(u)
@@ -133,15 +133,18 @@ class Processor:
         takes_root = self.settings.declaration.on_intensity and noise.domain == "log"
         return noise.as_root(max(noise.looks, _LOOKS_OF_ROOT)) if takes_root else noise
 
-    def _checked_estimate(self, estimate: Array, valid: Array | None) -> Array:
-        u = np.maximum(single(estimate), f32(_DARKEST))
-        u = u if valid is None else np.where(valid, u, f32(1))
-        if not np.isfinite(u.max()):
-            raise DespeckleError(
-                f"{self.settings.method} did not give a finite result. Try other parameters or a "
-                "lower strength, and check the domain."
-            )
-        return u
+    def _estimate(self, block: Block) -> tuple[Array, Estimate]:
+        """The method's answer, and its intensity made positive. An overflow is refused."""
+        with suppress(FloatingPointError), np.errstate(over="raise", invalid="raise"):
+            estimate = self.settings.declaration.function(block, **self.settings.parameters)
+            u = np.maximum(single(estimate.intensity), f32(_DARKEST))
+            u = u if block.valid is None else np.where(block.valid, u, f32(1))
+            if np.isfinite(u.max()):
+                return u, estimate
+        raise DespeckleError(
+            f"{self.settings.method} did not give a finite result. Try other parameters or a "
+            "lower strength, and check the domain."
+        )
 
     def _unchanged(self, raw: Array, values: Array) -> Outputs:
         residual = np.where(np.isfinite(values), f32(1), f32(np.nan))
