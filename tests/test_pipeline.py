@@ -12,6 +12,7 @@ from scenes import GIVEN, blocks, compressed, noisy, psnr
 
 import napari_despeckle
 from napari_despeckle import DespeckleError, despeckle, estimate_noise
+from napari_despeckle.speckle.brightness import restore_intensity
 
 IMAGE = noisy()
 
@@ -169,3 +170,13 @@ def test_one_bright_pixel_in_faintly_noisy_compressed_data_is_kept():
     image = np.random.default_rng(0).normal(50, 0.01, (400, 400))
     image[1, 1] = 60
     assert despeckle(image, "log_tv", domain="log").image[1, 1] == pytest.approx(60, abs=0.1)
+
+
+def test_brightness_is_restored_to_a_chance_match_but_not_to_a_kept_area():
+    f, u = np.float32(noisy(np.ones((96, 96)))), np.full((96, 96), 0.8, np.float32)
+    f[20, 20] = u[20, 20]
+    u[60:64, 60:64] = f[60:64, 60:64]
+    restored = restore_intensity(f, u, None, (0, 0), 4)
+    assert restored[20, 20] == pytest.approx(restored[20, 21], rel=0.01)
+    assert restored[20, 20] == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(restored[60:64, 60:64], f[60:64, 60:64], rtol=1e-6)

@@ -52,12 +52,28 @@ def local_mean(values: Array, valid: Array | None, origin: Sequence[int]) -> Arr
     return _smooth_ratio(values, np.ones_like(values), valid, origin)
 
 
+def _kept(f: Array, u: Array, valid: Array | None, origin: Sequence[int], limit: Any) -> Array:
+    """The areas and point targets that the method left as they were, which have no bias.
+
+    A lone pixel of ordinary brightness equals its input only by chance.
+    """
+    same = abs(f - u) <= f32(1e-5) * u
+    if valid is not None:
+        same &= valid
+    kept = same & (u >= limit * local_mean(u, valid, origin))
+    for axis in range(f.ndim):
+        lines, marks = np.moveaxis(same, axis, 0), np.moveaxis(kept, axis, 0)
+        pairs = lines[1:] & lines[:-1]
+        marks[1:] |= pairs
+        marks[:-1] |= pairs
+    return kept
+
+
 def restore_intensity(
     f: Array, u: Array, valid: Array | None, origin: Sequence[int], looks: float
 ) -> Array:
     limit = f32(max(statistics.quantile(looks, 1 - 1e-7), 8))
-    # A point target that the method kept as it was has no bias.
-    filtered = (abs(f - u) > f32(1e-5) * u) | (u < limit * local_mean(u, valid, origin))
+    filtered = ~_kept(f, u, valid, origin, limit)
     # First the ratio f/u gets mean 1, which heeds dark and bright tissue alike.
     gain = local_mean(np.minimum(f / u, limit), valid, origin)
     u = np.where(filtered, np.maximum(u * gain, f32(1e-14)), u)
