@@ -7,6 +7,8 @@ from skimage import data
 
 from napari_despeckle.speckle.simulate import speckle
 
+GIVEN = {"domain": "intensity", "looks": 4, "grain": 1}
+
 
 def psnr(clean, estimate, peak=255):
     return 10 * np.log10(peak**2 / np.mean((clean - estimate) ** 2))

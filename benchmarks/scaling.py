@@ -14,11 +14,9 @@ import dask.array as da
 import numpy as np
 import psutil
 import zarr
-from measure import best_time, speckled_photograph
+from measure import GIVEN, best_time, speckled_photograph
 
 from napari_despeckle import despeckle
-
-GIVEN = {"domain": "intensity", "looks": 4, "grain": 1}
 
 
 def size_and_threads():

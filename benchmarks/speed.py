@@ -14,14 +14,13 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from measure import best_time, speckled_photograph
+from measure import GIVEN, best_time, speckled_photograph
 from skimage.restoration import denoise_tv_chambolle
 
 from napari_despeckle import METHODS, despeckle, estimate_noise
 
 BUDGETS = {"block_matching": 4, "curvelet_l1tv": 5, "multiwavelet": 3, "estimate_noise": 0.3}
 BUDGETS |= dict.fromkeys(("lee", "kuan", "frost", "gamma_map", "lee_sigma"), 0.2)
-GIVEN = {"domain": "intensity", "looks": 4, "grain": 1}
 
 
 def peak_memory(call):

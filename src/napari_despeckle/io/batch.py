@@ -24,7 +24,6 @@ from napari_despeckle.io.tiff import tiff_metadata, write_tiff
 from napari_despeckle.pipeline.api import despeckle
 from napari_despeckle.pipeline.eager import require_memory
 from napari_despeckle.pipeline.result import Result
-from napari_despeckle.pipeline.source import as_array
 
 
 def _fingerprint(path: Path) -> str:
@@ -32,11 +31,8 @@ def _fingerprint(path: Path) -> str:
     if path.is_file():
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
-    listing = sorted(
-        (p.relative_to(path).as_posix(), p.stat().st_size, p.stat().st_mtime_ns)
-        for p in path.rglob("*")
-        if p.is_file()
-    )
+    files = {p.relative_to(path).as_posix(): p.stat() for p in path.rglob("*") if p.is_file()}
+    listing = sorted((name, status.st_size, status.st_mtime_ns) for name, status in files.items())
     return hashlib.sha256(repr(listing).encode()).hexdigest()
 
 
@@ -88,7 +84,7 @@ class Batch:
         if not missing:
             return None
         picture = read_picture(path)
-        data = as_array(picture.data)
+        data = picture.data
         pixels = prod(data.shape)
         suffix = suffixes[-1] if pixels >= LARGE_PIXELS else suffixes[0]
         folder = (self.folder / stem).parent

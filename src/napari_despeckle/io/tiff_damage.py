@@ -71,8 +71,17 @@ def check_pixels(series: Any) -> None:
         ends = map(sum, zip(part.dataoffsets, part.databytecounts, strict=True))
         if max(ends) > part.parent.filehandle.size:
             raise ValueError("its pixels run past the end of the file")
-    if page.compression.name in _BYTE_CODECS and page.fillorder == 1 and page.databytecounts[0]:
+    if _has_plain_rows(page) and page.databytecounts[0]:
         _check_first_segment(page)
+
+
+def _has_plain_rows(page: Any) -> bool:
+    return (
+        page.compression.name in _BYTE_CODECS
+        and page.fillorder == 1
+        and isinstance(page.bitspersample, int)
+        and not page.is_subsampled
+    )
 
 
 def _check_first_segment(page: Any) -> None:
@@ -84,10 +93,8 @@ def _check_first_segment(page: Any) -> None:
         stored = len(tifffile.TIFF.DECOMPRESSORS[page.compression](handle.read(stored)))
     width = page.tilewidth or page.imagewidth
     rows = page.tiledepth * page.tilelength or page.rowsperstrip
-    bits = page.bitspersample
-    if not isinstance(bits, int) or page.is_subsampled:
-        return
-    row = ceil(width * bits * (page.samplesperpixel if page.planarconfig == 1 else 1) / 8)
+    samples = page.samplesperpixel if page.planarconfig == 1 else 1
+    row = ceil(width * page.bitspersample * samples / 8)
     # Writers may pad a strip to its nominal height, or count some bytes that follow it.
     padded = stored == row * page.tags.valueof("RowsPerStrip", rows)
     if stored < rows * row or (stored > rows * row and stored % rows == 0 and not padded):
