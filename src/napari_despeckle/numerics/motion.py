@@ -5,7 +5,8 @@ still scene stays in place, and areas without any move mostly with their surroun
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from math import hypot, prod, sqrt
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from napari_despeckle.numerics import motion_kernels as kernels
 from napari_despeckle.numerics.cells import cell_means, enlarged, gaussian_taps, pooled
 from napari_despeckle.numerics.compiled import Array, f32, single
-from napari_despeckle.numerics.motion_kernels import BORDER, PHASES, TAPS
+from napari_despeckle.numerics.motion_kernels import BORDER, PHASES, TAPS, Level
 from napari_despeckle.numerics.patch_type import SIDE
 
 _COARSEST = 2
@@ -44,6 +45,8 @@ _LEAST_BEND = 1.5
 _STEADYING = 1.5
 # Products of two images' noise have a grain smaller than either's by about this.
 _PRODUCT_GRAIN = 0.8
+# Keeps the score of a perfect match finite.
+_MOST_LIKENESS = f32(0.99)
 
 
 def _lanczos() -> Array:
@@ -57,15 +60,26 @@ def _lanczos() -> Array:
 _LANCZOS = _lanczos()
 
 
-def _bordered(image: Array) -> Array:
-    bordered = np.zeros([side + 2 * BORDER for side in image.shape], np.float32)
-    bordered[BORDER:-BORDER, BORDER:-BORDER] = image
+def _bordered(values: Array, side: int = 1) -> Array:
+    """`values` each stand for a square of `side` pixels."""
+    border = BORDER // side
+    bordered = np.zeros([length + 2 * border for length in values.shape], values.dtype)
+    bordered[border:-border, border:-border] = values
     return bordered
+
+
+def _level(image: Array, weight: Array) -> Level:
+    return _bordered(image), _bordered(weight), _bordered(cell_means(weight, SIDE) == 1, SIDE)
+
+
+@lru_cache(16)
+def _inside(shape: tuple[int, ...], window: float) -> Array:
+    return pooled(np.ones(shape, np.float32), window)
 
 
 def _smoothed(motion: Array, window: float) -> Array:
     """A second pass on what the first took away keeps a stretch or a turn up to the border."""
-    inside = pooled(np.ones(motion.shape[1:], np.float32), window)
+    inside = _inside(motion.shape[1:], window)
     smooth = pooled(motion, window) / inside
     return smooth + pooled(motion - smooth, window) / inside
 
@@ -74,15 +88,15 @@ def _smoothed(motion: Array, window: float) -> Array:
 class Pyramid:
     """An image at full, half and quarter size, each with the weight of its pixels."""
 
-    levels: list[tuple[Array, Array]]
+    levels: list[Level]
 
     @classmethod
     def of(cls, image: Array, valid: Array) -> "Pyramid":
         """`valid` holds 1 or 0, and where it is 0 so is `image`."""
-        levels = [(_bordered(image), _bordered(valid))]
+        levels = [_level(single(image), single(valid))]
         for _ in range(_COARSEST):
             image, valid = cell_means(image, 2), cell_means(valid, 2)
-            levels.append((_bordered(image / np.maximum(valid, f32(1e-6))), _bordered(valid)))
+            levels.append(_level(image / valid.clip(1e-6, 1), valid))
         return cls(levels)
 
     def cells(self, level: int) -> tuple[int, ...]:
@@ -92,7 +106,8 @@ class Pyramid:
         """The image as seen through `motion`, and where that is valid."""
         image, valid = np.empty((2, *(SIDE * count for count in self.cells(0))), np.float32)
         shifts = np.rint(motion * PHASES).astype(np.int64, order="C")
-        kernels.move(*self.levels[0], shifts, _LANCZOS, image, valid)
+        room = np.empty((2 * SIDE, SIDE), np.float32)
+        kernels.move(self.levels[0], shifts, _LANCZOS, room, image, valid)
         return image, valid
 
 
@@ -103,14 +118,31 @@ class _Pair:
     first: Pyramid
     second: Pyramid
     grain: Sequence[float]
+    _crosses: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
-    def scores(self, level: int, shifts: Array | float, trials: Array) -> Array:
+    def scores(
+        self, level: int, shifts: Array | float, trials: Array, wanted: Array | None = None
+    ) -> Array:
+        """By trial and cell. What is missing from either image speaks for no trial."""
         cells = self.first.cells(level)
-        scores = np.zeros((len(trials), *cells), np.float32)
+        found = np.zeros((2, *cells, len(trials)), np.float32)
+        wanted = np.ones(cells, bool) if wanted is None else wanted
         whole = np.broadcast_to(shifts, (2, *cells)).astype(np.int64, order="C")
         kernels.compare(
-            *self.first.levels[level], *self.second.levels[level], whole, trials, scores
+            self.first.levels[level], self.second.levels[level], wanted, whole, trials, found
         )
+        likeness, shares = found
+        likeness = likeness.clip(-1, 1) * _MOST_LIKENESS
+        # Fisher's transform makes the error the same for a good match as for a poor one.
+        scores = np.log((1 + likeness) / (1 - likeness)) * (shares / 2)
+        return single(scores.transpose(2, 0, 1))
+
+    def cross(self, level: int, shifts: Array) -> Array:
+        """The scores at and beside `shifts`, most of which are those of the step before."""
+        before, known = self._crosses.get(level, (shifts + 1, f32(0)))
+        changed = (shifts != before).any(axis=0)
+        scores = np.where(changed, self.scores(level, shifts, _CROSS, changed), known)
+        self._crosses[level] = shifts, scores
         return scores
 
     def chance(self, level: int, window: float) -> float:
@@ -130,7 +162,9 @@ class _Pair:
 
     def gain(self, level: int, motion: Array, other: Array) -> Array:
         """By cell, how much better `motion` scores than `other`."""
-        better, worse = (self.scores(level, np.rint(m), _CROSS[:1])[0] for m in (motion, other))
+        both = np.rint(motion), np.rint(other)
+        differ = np.not_equal(*both).any(axis=0)
+        better, worse = (self.scores(level, shifts, _CROSS[:1], differ)[0] for shifts in both)
         return better - worse
 
     def significance(self, level: int, differences: Array, window: float) -> Array:
@@ -146,7 +180,7 @@ class _Pair:
     def refine(self, level: int, motion: Array, windows: Sequence[float]) -> Array:
         """Damped Newton steps towards the peak of the score, over narrowing windows."""
         shifts = np.rint(motion)
-        scores = self.scores(level, shifts, _CROSS)
+        scores = self.cross(level, shifts)
         centre, back, forth = scores[0], scores[1:3], scores[3:]
         slope, bend = (forth - back) / 2, 2 * centre - back - forth
         for window in windows:

@@ -1,9 +1,11 @@
 """Compares and moves the 8 x 8 cells of an image.
 
-Images come with a border of `BORDER` pixels, and with a weight for each pixel that is 0 there.
+Images come with a border of `BORDER` pixels, with a weight for each pixel that is 0 there, and
+with `whole`: for each square of 8 x 8 from the border's corner, whether all its weights are 1.
+Most cells lie on such squares, and take a shorter way.
 """
 
-from math import log
+from typing import Any
 
 from napari_despeckle.numerics.compiled import Array, f32, inlined, kernel
 from napari_despeckle.numerics.patch_type import SIDE, load, store, total
@@ -11,83 +13,131 @@ from napari_despeckle.numerics.patch_type import SIDE, load, store, total
 TAPS = 6
 PHASES = 8
 """Cells move by whole multiples of a pixel over this."""
-BORDER = SIDE + TAPS // 2
-# Keeps a perfect match finite.
-_MOST_LIKENESS = 0.99
+BORDER = 2 * SIDE
+_REACH, _AREA = TAPS // 2, SIDE * SIDE
+
+Level = tuple[Array, Array, Array]
+"""An image, its weights, and `whole`."""
 
 
 @inlined
-def _corner(image: Array, row: int, column: int, down: int, across: int) -> int:
-    """The flat index of a shifted cell. One that has left the image stops in the border."""
+def _corner(image: Array, row: int, column: int, down: int, across: int) -> tuple[int, int]:
+    """Of a shifted cell. One that has left the image stops in the border."""
     height, width = image.shape
     y = min(max(BORDER + row * SIDE + down, BORDER - SIDE), height - BORDER)
     x = min(max(BORDER + column * SIDE + across, BORDER - SIDE), width - BORDER)
-    return int(y * width + x)
+    return y, x
+
+
+@inlined
+def _is_whole(whole: Array, y: int, x: int) -> bool:
+    """Whether the cell with this corner is."""
+    top, bottom, left, right = y // SIDE, (y + SIDE - 1) // SIDE, x // SIDE, (x + SIDE - 1) // SIDE
+    return whole[top, left] & whole[top, right] & whole[bottom, left] & whole[bottom, right]
 
 
 @kernel
 def compare(
-    first: Array,
-    first_weight: Array,
-    second: Array,
-    second_weight: Array,
-    shifts: Array,
-    trials: Array,
-    scores: Array,
+    first: Level, second: Level, wanted: Array, shifts: Array, trials: Array, found: Array
 ) -> None:
-    """Each cell's likeness to `second` at its shift plus each trial.
+    """Each wanted cell's likeness to `second`, at its shift plus each trial.
 
-    It is twice the covariance over the sum of the variances, which ignores an offset. Fisher's
-    transform makes its error the same for a good match as for a poor one. It counts by the share
-    of the cell that both images hold, so what is missing speaks for no trial.
+    Likeness is twice the covariance over the sum of the variances, which ignores an offset.
+    `found` takes that, and then the share of the cell that both images hold.
     """
-    width = first.shape[1]
-    for row in range(scores.shape[1]):
-        for column in range(scores.shape[2]):
-            here = _corner(first, row, column, 0, 0)
-            a, present = load(first, here, width), load(first_weight, here, width)
-            if total(present) == 0:
+    image, weights, whole = second
+    width = image.shape[1]
+    for row in range(wanted.shape[0]):
+        for column in range(wanted.shape[1]):
+            if not wanted[row, column]:
+                continue
+            y, x = _corner(image, row, column, 0, 0)
+            a, present = load(first[0], y * width + x, width), load(first[1], y * width + x, width)
+            held = total(present)
+            if held == 0:
                 continue
             # Small values keep the differences of sums below exact enough.
-            offset = total(a * present) / total(present)
+            offset = total(a * present) / held
             a -= offset
+            own_squares = total(a * a)
             for trial in range(len(trials)):
                 down = shifts[0, row, column] + trials[trial, 0]
                 across = shifts[1, row, column] + trials[trial, 1]
-                there = _corner(second, row, column, down, across)
-                b = load(second, there, width) - offset
-                weight = load(second_weight, there, width) * present
-                count = total(weight) + f32(1e-6)
-                wa, wb = weight * a, weight * b
-                sum_a, sum_b = total(wa), total(wb)
-                shared = total(wa * b) * count - sum_a * sum_b
-                spread = total(wa * a + wb * b) * count - sum_a * sum_a - sum_b * sum_b
-                likeness = f32(2) * shared / max(spread, f32(1e-4))
-                likeness = min(max(likeness, f32(-1)), f32(1)) * f32(_MOST_LIKENESS)
-                score = log((f32(1) + likeness) / (f32(1) - likeness)) / f32(2)
-                scores[trial, row, column] = score * count / f32(SIDE * SIDE)
+                y, x = _corner(image, row, column, down, across)
+                b = load(image, y * width + x, width) - offset
+                if held == _AREA and _is_whole(whole, y, x):
+                    count, sum_a, sum_b = held, f32(0), total(b)
+                    products, squares = total(a * b), own_squares + total(b * b)
+                else:
+                    weight = load(weights, y * width + x, width) * present
+                    wa, wb = weight * a, weight * b
+                    count, sum_a, sum_b = total(weight), total(wa), total(wb)
+                    products, squares = total(wa * b), total(wa * a + wb * b)
+                spread = squares * count - sum_a * sum_a - sum_b * sum_b
+                shared = products * count - sum_a * sum_b
+                found[0, row, column, trial] = f32(2) * shared / max(spread, f32(1e-4))
+                found[1, row, column, trial] = count / f32(_AREA)
+
+
+@inlined
+def _interpolated(image: Array, at: int, down: Array, across: Array, room: Array) -> Any:
+    """Of a cell whose surroundings are whole.
+
+    Across comes first: each row is then read back as it was stored, which is far quicker.
+    """
+    width, pitch = image.shape[1], room.shape[1]
+    start = at - _REACH * (width + 1)
+    for half in range(0, 2 * SIDE, SIDE):
+        rows = load(image, start + half * width, width) * across[0]
+        for x in range(1, TAPS + 1):
+            rows += load(image, start + half * width + x, width) * across[x]
+        store(room, half * pitch, pitch, rows)
+    value = load(room, 0, pitch) * down[0]
+    for y in range(1, TAPS + 1):
+        value += load(room, y * pitch, pitch) * down[y]
+    return value
+
+
+@inlined
+def _interpolated_in_part(image: Array, weight: Array, at: int, down: Array, across: Array) -> Any:
+    """The nearest pixel stands in for those that are missing."""
+    width = image.shape[1]
+    value = nearest = load(image, at, width)
+    for y in range(TAPS + 1):
+        for x in range(TAPS + 1):
+            tap, there = down[y] * across[x], at + (y - _REACH) * width + x - _REACH
+            if tap != 0:
+                value += (load(image, there, width) - nearest) * load(weight, there, width) * tap
+    return value
 
 
 @kernel
 def move(
-    image: Array, weight: Array, shifts: Array, taps: Array, moved: Array, moved_weight: Array
+    level: Level, shifts: Array, taps: Array, room: Array, moved: Array, moved_weight: Array
 ) -> None:
-    """Reads each cell at its shift, which counts in phases. `taps` interpolate, by phase."""
+    """Reads each cell at its shift, which counts in phases.
+
+    `taps` interpolate, by phase, and `room` holds one cell above another.
+    """
+    image, weight, whole = level
     width, out_width = image.shape[1], moved.shape[1]
     for row in range(shifts.shape[1]):
         for column in range(shifts.shape[2]):
             down, down_phase = divmod(shifts[0, row, column] + PHASES // 2, PHASES)
             across, across_phase = divmod(shifts[1, row, column] + PHASES // 2, PHASES)
-            there = _corner(image, row, column, down, across)
-            nearest = load(image, there, width)
-            value = nearest
-            for y in range(TAPS + 1):
-                for x in range(TAPS + 1):
-                    tap = taps[down_phase, y] * taps[across_phase, x]
-                    if tap != 0:
-                        # The nearest pixel stands in for those that are missing.
-                        at = there + (y - TAPS // 2) * width + x - TAPS // 2
-                        value += (load(image, at, width) - nearest) * load(weight, at, width) * tap
+            y, x = _corner(image, row, column, down, across)
+            there, taps_down, taps_across = y * width + x, taps[down_phase], taps[across_phase]
+            if down_phase == across_phase == PHASES // 2:
+                value = load(image, there, width)
+            elif (
+                _is_whole(whole, y - _REACH, x - _REACH)
+                & _is_whole(whole, y - _REACH, x + _REACH)
+                & _is_whole(whole, y + _REACH, x - _REACH)
+                & _is_whole(whole, y + _REACH, x + _REACH)
+            ):
+                value = _interpolated(image, there, taps_down, taps_across, room)
+            else:
+                value = _interpolated_in_part(image, weight, there, taps_down, taps_across)
             here = (row * out_width + column) * SIDE
             store(moved, here, out_width, value)
             store(moved_weight, here, out_width, load(weight, there, width))

@@ -3,35 +3,57 @@
 from collections.abc import Sequence
 from functools import reduce
 from math import ceil, prod
+from typing import Any
 
 import numpy as np
 
 from napari_despeckle.numerics.compiled import Array, f32, inlined, kernel, single
+from napari_despeckle.numerics.patch_type import SIDE, get, put
+
+
+# Sums are made for this many neighbouring values at once, which stay in registers over all taps.
+_RUN = SIDE * SIDE
 
 
 @inlined
-def _add_scaled(total: Array, weight: float, values: Array) -> None:
-    for i in range(total.size):
-        total[i] += weight * values[i]
+def _weighted_runs(flat: Array, start: int, step: int, taps: Array) -> Any:
+    """The sum of the runs that begin every `step` values from `start`, each times its tap."""
+    total = get(flat[start:], 0) * taps[0]
+    for tap in range(1, taps.size):
+        total += get(flat[start + tap * step :], 0) * taps[tap]
+    return total
 
 
 @kernel
-def _correlate(source: Array, taps: Array, out: Array) -> None:
-    """Adds the correlation along the middle of three axes to `out`, with zeros outside."""
+def _correlate_rows(source: Array, taps: Array, out: Array) -> None:
+    """Along the middle of three axes, with zeros outside. The last axis holds a run or more."""
     outer, length, inner = source.shape
-    reach = taps.size // 2
-    # Lines are taken in runs that stay in the first-level cache while every tap visits them.
-    run = max(1, 2048 // inner)
-    flat, flat_out = source.reshape(-1), out.reshape(-1)
+    reach, flat = taps.size // 2, source.reshape(-1)
     for slab in range(outer):
-        for first in range(0, length, run):
-            for tap in range(taps.size):
-                shift = tap - reach
-                start, stop = max(first, -shift), min(first + run, length, length - shift)
-                if start < stop:
-                    low, high = (slab * length + start) * inner, (slab * length + stop) * inner
-                    moved = shift * inner
-                    _add_scaled(flat_out[low:high], taps[tap], flat[low + moved : high + moved])
+        for row in range(length):
+            first = max(row - reach, 0)
+            inside = taps[first - row + reach : length - row + reach]
+            above, here = (slab * length + first) * inner, (slab * length + row) * inner
+            for column in range(0, inner, _RUN):
+                at = min(column, inner - _RUN)
+                put(out[here + at :], 0, _weighted_runs(flat, above + at, inner, inside))
+
+
+@kernel
+def _correlate_slabs(source: Array, taps: Array, padded: Array, out: Array) -> None:
+    """The same for a short last axis. Each slab is laid between the zeros of `padded`.
+
+    Its last run spills over, so `padded` and `out` have a run to spare.
+    """
+    outer, length, inner = source.shape
+    size, flat = length * inner, source.reshape(-1)
+    middle = padded[taps.size // 2 * inner :]
+    for slab in range(outer):
+        values = flat[slab * size :]
+        for at in range(size):
+            middle[at] = values[at]
+        for at in range(0, size, _RUN):
+            put(out[slab * size + at :], 0, _weighted_runs(padded, at, inner, taps))
 
 
 def window_sum(values: Array, taps: Sequence[Array]) -> Array:
@@ -39,10 +61,15 @@ def window_sum(values: Array, taps: Sequence[Array]) -> Array:
     values = single(values)
     for axis, weights in enumerate(taps):
         if weights.size > 1:
-            folded = (prod(values.shape[:axis]), values.shape[axis], -1)
-            out = np.zeros(values.shape, np.float32)
-            _correlate(values.reshape(folded), single(weights), out.reshape(folded))
-            values = out
+            length, inner = values.shape[axis], prod(values.shape[axis + 1 :])
+            source = values.reshape(prod(values.shape[:axis]), length, inner)
+            out = np.empty(values.size + _RUN, np.float32)
+            if inner >= _RUN:
+                _correlate_rows(source, single(weights), out)
+            else:
+                padded = np.zeros((length + weights.size) * inner + _RUN, np.float32)
+                _correlate_slabs(source, single(weights), padded, out)
+            values = out[: values.size].reshape(values.shape)
     return values
 
 

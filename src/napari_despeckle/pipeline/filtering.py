@@ -69,16 +69,15 @@ class Filter:
         where, origin = None if valid.all() else valid, task.origin
         data = values.ravel() if where is None else values[valid]
         level = task.settled.setdefault("level", typical_level(data, self.noise))
-        known = values if where is None else np.where(valid, values, f32(level))
+        known = _known(values, where, level)
         noise, places = self._working_noise(), self._places(values.shape, task)
         units = noise.units(level)
         f = _checked_intensity(units, known)
-        local = noise.field.at(*places) if noise.field else LocalNoise.even(noise.grain)
         block = Block(
             intensity=_lift_dark(f, where, noise.looks),
             valid=where,
             noise=noise,
-            local=local,
+            local=noise.field.at(*places) if noise.field else LocalNoise.even(noise.grain),
             strength=self.settings.strength,
             spacing=self.spacing,
             origin=origin,
@@ -87,18 +86,11 @@ class Filter:
             progress=task.progress,
             settled=task.settled,
         )
-        if others:
-            block = fuse(block, [_beside(block, units, *other) for other in others])
+        fused = fuse(block, [_beside(block, units, *o) for o in others]) if others else block
         if task.is_sample and not self.settings.declaration.settles:
-            estimate = Estimate(block.intensity)
-        elif self.settings.declaration.takes_field or block.local.is_even:
-            estimate = self._estimate(block)
-        else:
-            factor = block.local.strength / local.strength if others else np.ones((1, 1))
-            alone = noise.log_deviation / block.noise.log_deviation
-            estimate = blended_estimate(
-                block, places, single(factor), alone, self._unbiased_estimate
-            )
+            # All that the tiles need of the sample has been settled.
+            return Outputs(values, values, values)
+        estimate = self._estimate_in_field(fused, block, places)
 
         u = estimate.intensity
         if noise.domain == "log":
@@ -112,14 +104,24 @@ class Filter:
             residual = residual_of_grey(f, image, units, where, origin)
         else:
             if self.settings.keep_mean:
-                u = np.maximum(restore_intensity(f, u, where, origin, noise.looks), f32(_DARKEST))
+                u = _positive(restore_intensity(f, u, where, origin, noise.looks))
             image, residual = units.from_intensity(u), f / u
             if self.settings.keep_mean and noise.floor.knee and noise.domain == "intensity":
                 image += local_mean(known - image, where, origin)
         lambda_map = estimate.lambda_map
         if lambda_map is None:
-            lambda_map = suggested_lambda(residual, where, self.noise, local.strength)
+            lambda_map = suggested_lambda(residual, where, self.noise, block.local.strength)
         return Outputs(image, residual, lambda_map, estimate.iterations, estimate.converged)
+
+    def _estimate_in_field(
+        self, fused: Block, alone: Block, places: tuple[Array, Array]
+    ) -> Estimate:
+        """`alone` is the block before its neighbours were merged in."""
+        if self.settings.declaration.takes_field or fused.local.is_even:
+            return self._estimate(fused)
+        factor = np.ones((1, 1)) if fused is alone else fused.local.strength / alone.local.strength
+        unhelped = alone.noise.log_deviation / fused.noise.log_deviation
+        return blended_estimate(fused, places, single(factor), unhelped, self._unbiased_estimate)
 
     def _places(self, shape: tuple[int, ...], task: Task) -> tuple[Array, Array]:
         """The block's rows and columns in its frame."""
@@ -138,7 +140,7 @@ class Filter:
         """The method's answer, with its intensity made positive. An overflow is refused."""
         with suppress(FloatingPointError), np.errstate(over="raise", invalid="raise"):
             estimate = self.settings.declaration.function(block, **self.settings.parameters)
-            u = np.maximum(single(estimate.intensity), f32(_DARKEST))
+            u = _positive(single(estimate.intensity))
             u = u if block.valid is None else np.where(block.valid, u, f32(1))
             if np.isfinite(u.max()):
                 return replace(estimate, intensity=u)
@@ -158,7 +160,7 @@ class Filter:
             u = u * np.exp(local_mean(np.log(f / u), where, block.origin))
         else:
             u = restore_intensity(f, u, where, block.origin, block.noise.looks)
-        return replace(estimate, intensity=np.maximum(u, f32(_DARKEST)))
+        return replace(estimate, intensity=_positive(u))
 
 
 def typical_level(data: Array, noise: NoiseModel) -> float:
@@ -169,10 +171,18 @@ def typical_level(data: Array, noise: NoiseModel) -> float:
     return float(np.partition(some, some.size // 2)[some.size // 2]) if some.size else black + 1
 
 
+def _positive(u: Array) -> Array:
+    return u.clip(f32(_DARKEST), f32(np.inf))
+
+
+def _known(values: Array, valid: Array | None, level: float) -> Array:
+    return values if valid is None else np.where(valid, values, f32(level))
+
+
 def _beside(block: Block, units: Units, values: Array, valid: Array) -> Block:
     """Another frame, on the scale of `block`."""
     where = None if valid.all() else valid
-    f = _checked_intensity(units, np.where(valid, values, f32(units.level)))
+    f = _checked_intensity(units, _known(values, where, units.level))
     return replace(block, intensity=_lift_dark(f, where, block.noise.looks), valid=where)
 
 

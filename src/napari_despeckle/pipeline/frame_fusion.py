@@ -31,10 +31,12 @@ class _Canvas:
     def frame(self, block: Block, plane: tuple[int, ...]) -> tuple[Array, Array]:
         """The log intensity and the validity."""
         shape = [n + sum(pads) for n, pads in zip(self._sides, self._padding, strict=True)]
-        image, valid = np.zeros((2, *shape), np.float32)
-        valid[self.inside] = True if block.valid is None else block.valid[plane]
+        image, valid = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+        valid[self.inside] = 1 if block.valid is None else block.valid[plane]
         np.log(block.intensity[plane], out=image[self.inside])
-        return image * valid, valid
+        if block.valid is not None:
+            image *= valid
+        return image, valid
 
     def spread(self, values: Array) -> Array:
         """Of an array that broadcasts to a plane. A single value stays one."""

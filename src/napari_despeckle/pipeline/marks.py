@@ -152,22 +152,20 @@ class Marks:
     @classmethod
     def learn(cls, planes: Sequence[tuple[Array, Array]], display: bool) -> "Marks | None":
         """None if no mark could be told from this speckle."""
+        # Data that were never rounded repeat no value by chance, and mostly have no marks.
+        rounded = [plane for plane in planes if display or _repeats_a_value(plane[0])]
+        if not rounded:
+            return None
         (down, down_far), (across, across_far) = (_usual_steps(planes, axis) for axis in (0, 1))
         if not down or not across:
             return None
         ratios = (down / down_far if down_far else 1, across / across_far if across_far else 1)
         limit = min(_SMOOTH, _AS_SMOOTH * min(ratios)) if display else 0
         smooth = (ratios[0] < limit, ratios[1] < limit)
-        drawn = [np.empty(0)]
-        for values, valid in planes:
-            # Data that were never rounded repeat no value by chance, and mostly have no marks.
-            if (
-                display
-                or (values[1:] == values[:-1]).any()
-                or (values[:, 1:] == values[:, :-1]).any()
-            ):
-                plane = _Plane(values, valid, (down, across))
-                drawn.append(values[plane.lines() | plane.sharp(smooth)])
+        drawn = []
+        for values, valid in rounded:
+            plane = _Plane(values, valid, (down, across))
+            drawn.append(values[plane.lines() | plane.sharp(smooth)])
         values, counts = np.unique(np.concatenate(drawn), return_counts=True)
         inks = values[counts >= max(_LINE, _LEAST_INK_SHARE * counts.sum())].tolist()
         return cls((down, across), smooth, tuple(inks)) if inks or any(smooth) else None
@@ -193,6 +191,10 @@ class Marks:
         beside = dilated(found, (1, 1)) & ~found & plane.valid
         around = Window.box([3, 3], found.shape, plane.valid & ~found & ~beside).mean(plane.values)
         return beside & (plane.values - around > f32(_RIM * max(self.steps)))
+
+
+def _repeats_a_value(values: Array) -> bool:
+    return bool((values[1:] == values[:-1]).any() or (values[:, 1:] == values[:, :-1]).any())
 
 
 def _usual_steps(planes: Sequence[tuple[Array, Array]], axis: int) -> tuple[float, float]:

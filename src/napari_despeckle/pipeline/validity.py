@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -85,8 +86,9 @@ class PixelRules:
             for plane in [tuple(side // 2 for side in values.shape[:-2])]
         ]
         # Repeated pixels and photon counts are sharp and of one value by themselves.
-        marked = planes and not counts and find_factors(crops) == (1, 1)
-        marks = Marks.learn(planes, display) if marked else None
+        marks = None if counts else Marks.learn(planes, display)
+        if marks and find_factors(crops) != (1, 1):
+            marks = None
         return cls(None, palette, Blanks.learn(split, counts, display), marks)
 
     def split(self, raw: Array, mask: Array | None) -> tuple[Array, Array]:
@@ -108,14 +110,13 @@ class PixelRules:
             for plane in np.ndindex(*values.shape[:-2]):
                 valid[plane] &= ~self.palette.overlay(raw[plane], values[plane])
         if self.blanks:
-            valid = self._latest.recall(values, valid, self._without_graphics)
+            valid = self._latest.recall(values, valid, partial(self._without_graphics, self.blanks))
         return values, valid
 
-    def _without_graphics(self, values: Array, present: Array) -> Array:
+    def _without_graphics(self, blanks: Blanks, values: Array, present: Array) -> Array:
         valid = present.copy()
         for plane in np.ndindex(*values.shape[:-2]):
-            if self.blanks:
-                valid[plane] &= ~self.blanks.areas(values[plane], present[plane])
+            valid[plane] &= ~blanks.areas(values[plane], present[plane])
             if self.marks:
                 valid[plane] &= ~self.marks.find(values[plane], present[plane])
         return valid

@@ -6,6 +6,7 @@ speckle would explain.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import cos, log, pi, prod, sin, sqrt
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ import numpy as np
 
 from napari_despeckle.numerics.cells import cell_means, enlarged, pooled, pooled_ratio
 from napari_despeckle.numerics.compiled import Array, f32, kernel, single
-from napari_despeckle.numerics.windows import window_sum
+from napari_despeckle.numerics.morphology import dilated
+from napari_despeckle.numerics.patch_type import SIDE, exceeds, load, store
 from napari_despeckle.speckle import statistics
 from napari_despeckle.speckle.model import NoiseModel
 from napari_despeckle.speckle.yardstick import CELL, Yardstick
@@ -59,16 +61,17 @@ def _rise(score: Array, units: Array, low: float, high: float) -> None:
 
 
 @kernel
-def _raise_to_sums(padded: Array, offsets: Array, scale: float, line: Array, best: Array) -> None:
-    """Raises `best` to the scaled size of the sum of `padded` at `offsets` from each pixel."""
-    for row in range(len(best)):
-        line[:] = 0
-        for step in range(len(offsets)):
-            values = padded[row + offsets[step, 0], offsets[step, 1] :]
-            for x in range(line.size):
-                line[x] += values[x]
-        for x in range(line.size):
-            best[row, x] = max(best[row, x], abs(line[x]) * scale)
+def _raise_to_sums(padded: Array, offsets: Array, scale: float, best: Array) -> None:
+    """Raises `best` to the scaled size of the sum of `padded` at flat `offsets` from each pixel."""
+    (height, width), pitch = best.shape, padded.shape[1]
+    for row in range(0, height, SIDE):
+        for column in range(0, width, SIDE):
+            corner, here = row * pitch + column, row * width + column
+            sums = load(padded, corner + offsets[0], pitch)
+            for step in range(1, offsets.size):
+                sums += load(padded, corner + offsets[step], pitch)
+            size, before = sums * scale * (2 * exceeds(sums, 0) - 1), load(best, here, width)
+            store(best, here, width, before + (size - before) * exceeds(size, before))
 
 
 def _alarm(score: Array, units: Array, low: float, high: float) -> Array:
@@ -78,7 +81,7 @@ def _alarm(score: Array, units: Array, low: float, high: float) -> Array:
 
 def _spread(alarm: Array, sigmas: tuple[float, ...]) -> Array:
     """The rim of a change is too faint to be found, so the alarm spreads over it."""
-    return np.minimum(f32(_SPREAD) * pooled(alarm, sigmas), 1)
+    return (f32(_SPREAD) * pooled(alarm, sigmas)).clip(0, 1)
 
 
 def _by_pixel(cells: Array) -> Array:
@@ -111,20 +114,27 @@ def shifted(ratio: Array, share: Array, yardstick: Yardstick, tests: Sequence[Te
     return alarm
 
 
+@lru_cache(16)
+def _lines(reach: int, grain: tuple[float, ...]) -> list[tuple[Array, float]]:
+    """For each direction, the steps along a line, and what gives their sum a deviation of 1."""
+    lines = []
+    for angle in np.linspace(0, pi, _LINE_DIRECTIONS, endpoint=False):
+        direction = np.array([sin(angle), cos(angle)])
+        steps = np.outer(np.arange(-reach, reach + 1), direction / abs(direction).max()).round()
+        # Means of 2 x 2 pixels correlate as a somewhat wider grain does.
+        lags = np.square(2 * (steps[:, None] - steps)) / (np.square(grain) + 2)
+        lines.append((steps.astype(np.int64), f32(np.exp(-pi * lags.sum(axis=-1)).sum() ** -0.5)))
+    return lines
+
+
 def streaked(ratio: Array, share: Array, yardstick: Yardstick) -> Array:
     """Where a thin line differs, such as a needle. The arguments are those of `shifted`."""
     deviation, grain = np.sqrt(share * yardstick.variance(2)), np.array(yardstick.noise.grain)
     reach = round(_LINE.window * sqrt(max(sqrt(grain.prod()) / 2, 1)))
     padded = np.pad(ratio, reach)
-    strongest, line = np.zeros_like(ratio), np.empty(ratio.shape[1], np.float32)
-    for angle in np.linspace(0, pi, _LINE_DIRECTIONS, endpoint=False):
-        direction = np.array([sin(angle), cos(angle)])
-        steps = np.outer(np.arange(-reach, reach + 1), direction / abs(direction).max()).round()
-        # Means of 2 x 2 pixels correlate as a somewhat wider grain does.
-        lags = np.square(2 * (steps[:, None] - steps)) / (grain**2 + 2)
-        variance = np.exp(-pi * lags.sum(axis=-1)).sum()
-        offsets = steps.astype(np.int64) + reach
-        _raise_to_sums(padded, offsets, f32(variance**-0.5), line, strongest)
+    strongest = np.zeros_like(ratio)
+    for steps, scale in _lines(reach, tuple(grain)):
+        _raise_to_sums(padded, (steps + reach) @ (padded.shape[1], 1), scale, strongest)
     return _spread(_alarm(strongest, deviation, _LINE.doubt, _LINE.sure), (_LINE_WIDTH,) * 2)
 
 
@@ -159,11 +169,12 @@ class PointTest:
         excess = (image - around) * valid / strength + f32(statistics.log_mean(noise.looks))
         limit = f32(log(statistics.quantile(noise.looks, 1 - _FALSE_POINTS)))
         self._lowest = np.where(excess > limit, f32(-_POINT_FADES) * limit, f32(-np.inf))
-        self._highest = limit - np.minimum(excess, 0)
+        self._highest = limit - excess.clip(-np.inf, 0)
 
     def __call__(self, ratio: Array) -> Array:
         """`ratio` is the other frame's over this one's, at full size."""
-        points = (ratio < self._lowest) | (ratio > self._highest)
-        if not points.any():
-            return np.zeros((1, 1), np.float32)
-        return single(window_sum(cell_means(points, 2), [np.ones(3)] * 2) > 0)
+        points = np.flatnonzero((ratio < self._lowest) | (ratio > self._highest))
+        rows, columns = np.divmod(points, ratio.shape[1])
+        found = np.zeros([side // 2 for side in ratio.shape], bool)
+        found[rows // 2, columns // 2] = True
+        return dilated(found, (1, 1))

@@ -96,7 +96,7 @@ class Floor:
         """Values that are not negative, and whose noise is in proportion to them."""
         above = values - f32(self.black) if self.black else values
         if not self.knee:
-            return np.maximum(above, 0)
+            return np.clip(above, 0, np.inf)
         sum_of_sizes = np.hypot(above, f32(self.knee)) + abs(above)
         return np.where(above > 0, sum_of_sizes, self.knee * (self.knee / sum_of_sizes)) / 2
 

@@ -81,19 +81,23 @@ class Multilook:
         ratio -= self._image
         ratio *= valid
         gain, same_scene = self._gain(ratio, cell_valid)
-        ratio -= gain * valid
+        # Steps at full size are made in place: fresh memory costs more than they do.
+        ratio -= np.multiply(gain, valid, out=gain)
 
-        even = ratio / self._strength
+        even = np.divide(ratio, self._strength, out=gain)
+        points = self._points(even)
         half = cell_means(even, 2)
         # A ratio of two frames has twice the variance of one.
         share = 2 * change.usual(half * half / 2, 2, cell_valid, yardstick)
         shifted = change.shifted(half, share, yardstick, change.OTHER_FRAME)
-        rough = change.rough(cell_means(even * even, 2) / 2, cell_valid, yardstick)
-        trust = same_scene * (1 - np.maximum(np.maximum(shifted, rough), self._points(even)))
+        rough = change.rough(cell_means(np.square(even, out=even), 2) / 2, cell_valid, yardstick)
+        trust = same_scene * (1 - np.maximum(np.maximum(shifted, rough), points))
 
-        weight = enlarged(trust, 2) * valid
+        weight = np.multiply(enlarged(trust, 2), valid, out=valid)
+        ratio /= self._root
+        np.exp(ratio.clip(-np.inf, _LARGEST_RATIO, out=ratio), out=ratio)
         self._weight += weight
-        self._total += weight * np.exp(np.minimum(ratio / self._root, f32(_LARGEST_RATIO)))
+        self._total += np.multiply(ratio, weight, out=ratio)
         half_weight, half = trust * half_valid, trust * half
         self._halves.add(half_weight, half)
         # A mean over part of a box scatters more, which is not to count as a difference.

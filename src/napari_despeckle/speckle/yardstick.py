@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,6 +25,16 @@ def _share_left(local: LocalNoise, widths: Sequence[float]) -> Array:
     return grainy + local.white * (f32(1 / widths[0] / widths[1]) - grainy)
 
 
+@lru_cache(64)
+def _typical(
+    looks: float, grain: tuple[float, ...], side: int, sigmas: tuple[float, ...]
+) -> tuple[float, tuple[float, ...]]:
+    """The share of the typical noise's variance that a mean keeps, and that mean's widths."""
+    filters = [np.repeat(gaussian_taps(s) if s else 1, side)[None] / side for s in sigmas]
+    share = statistics.filtered_variance(filters, grain, statistics.log_series(looks)).item()
+    return share, tuple(1 / np.sum(taps**2) for taps in filters)
+
+
 @dataclass(frozen=True)
 class Yardstick:
     """For logarithms that are divided by the local strength."""
@@ -38,10 +49,7 @@ class Yardstick:
         """By cell, of means over squares of `side`, which a Gaussian of `sigmas` then pools."""
         if (side, sigmas) not in self._known:
             noise = self.noise
-            filters = [np.repeat(gaussian_taps(s) if s else 1, side)[None] / side for s in sigmas]
-            series = statistics.log_series(noise.looks)
-            typical = statistics.filtered_variance(filters, noise.grain, series).item()
-            widths = [1 / np.sum(taps**2) for taps in filters]
+            typical, widths = _typical(noise.looks, tuple(noise.grain), side, sigmas)
             even = _share_left(LocalNoise.even(noise.grain), widths)
             relative = _share_left(self.cells, widths) / even
             self._known[side, sigmas] = single(relative * typical * noise.log_deviation**2)
