@@ -1,5 +1,7 @@
 """The training data, and a few steps of training if torch is there."""
 
+from dataclasses import replace
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -46,8 +48,26 @@ def test_a_patch_is_told_about_the_deviation_that_it_has(banks):
     assert np.median(ratios) == pytest.approx(1, abs=0.05)
 
 
+def test_twins_share_all_but_the_speckle(banks):
+    batch = banks.batch(5, twins=True)
+    for part in (batch.truth, batch.deviation, batch.traits):
+        np.testing.assert_array_equal(*np.split(part, 2))
+    noise = (batch.image - batch.truth) / batch.deviation.mean((1, 2, 3), keepdims=True)
+    assert abs(np.corrcoef(noise.reshape(2, -1))[0, 1]) < 0.1
+
+
+def test_twins_that_differ_cost_more_than_twins_that_err_alike(run, banks):
+    batch = banks.batch(5, twins=True)
+    batch = replace(batch, linear=np.zeros_like(batch.linear))
+    signs = np.repeat(np.float32([1, -1]), len(batch.truth) // 2)[:, None, None, None]
+    alike, apart = (
+        run.loss(run.torch.from_numpy(batch.truth + error), batch) for error in (0.1, 0.1 * signs)
+    )
+    assert apart > 1.05 * alike
+
+
 def test_a_resumed_run_is_the_unbroken_run(run, tmp_path):
-    plan = run.Plan(seed=3, bank=2, steps=4, cool_from=1)
+    plan = run.Plan(seed=3, bank=2, steps=4, cool_from=1, steady_from=3)
     unbroken = run.train(plan, tmp_path / "unbroken")
     paused = run.train(plan, tmp_path / "resumed", stop=2).read_bytes()
     resumed = run.train(plan, tmp_path / "resumed")
@@ -56,7 +76,7 @@ def test_a_resumed_run_is_the_unbroken_run(run, tmp_path):
 
 
 def test_training_lowers_the_loss_and_exports_what_it_learned(run, banks, tmp_path):
-    training, batch = run.Training(run.Plan(0, 4, steps=24, cool_from=24)), banks.batch(3)
+    training, batch = run.Training(run.Plan(0, 4, 24, 24, 24)), banks.batch(3)
     losses = [training.advance(batch) for _ in range(24)]
     assert losses[-1] < losses[0] - 0.05
     training.export(tmp_path / "weights.onnx")

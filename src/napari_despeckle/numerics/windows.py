@@ -10,7 +10,6 @@ import numpy as np
 from napari_despeckle.numerics.compiled import Array, f32, inlined, kernel, single
 from napari_despeckle.numerics.patch_type import SIDE, get, put
 
-
 # Sums are made for this many neighbouring values at once, which stay in registers over all taps.
 _RUN = SIDE * SIDE
 

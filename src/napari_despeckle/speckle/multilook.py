@@ -81,7 +81,7 @@ class Multilook:
         ratio -= self._image
         ratio *= valid
         gain, same_scene = self._gain(ratio, cell_valid)
-        # Steps at full size are made in place: fresh memory costs more than they do.
+        # Steps at full size are made in place, which keeps them in the cache.
         ratio -= np.multiply(gain, valid, out=gain)
 
         even = np.divide(ratio, self._strength, out=gain)

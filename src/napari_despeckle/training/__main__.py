@@ -1,4 +1,4 @@
-"""The training command. The model card in docs/methods.md has the calls that were used."""
+"""The training command. Its defaults made the weights in the package."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,8 +9,9 @@ import typer
 def main(
     folder: Annotated[Path, typer.Argument(help="For the checkpoint and the weights.")],
     seed: Annotated[int, typer.Option(min=0)] = 0,
-    steps: Annotated[int, typer.Option(min=1)] = 29500,
-    cool_from: Annotated[int, typer.Option(help="Where the learning rate starts to fall.")] = 5000,
+    steps: Annotated[int, typer.Option(min=1)] = 52000,
+    cool_from: Annotated[int, typer.Option(help="Where the learning rate starts to fall.")] = 12000,
+    steady_from: Annotated[int, typer.Option(help="Where flicker starts to count.")] = 38000,
     bank: Annotated[int, typer.Option(min=1, help="Scenes of each kind.")] = 1000,
     stop: Annotated[int | None, typer.Option(min=1, help="Pause at this step.")] = None,
 ) -> None:
@@ -19,7 +20,7 @@ def main(
         from napari_despeckle.training.run import Plan, train
     except ModuleNotFoundError as error:
         raise SystemExit(f'Training needs {error.name}. Install the extra "train".') from error
-    print(train(Plan(seed, bank, steps, cool_from), folder, stop))
+    print(train(Plan(seed, bank, steps, cool_from, steady_from), folder, stop))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Training patches, put together from banks of scenes and noise that are made once."""
 
 from dataclasses import dataclass
-from math import sqrt
+from math import ceil, sqrt
 
 import numpy as np
 from numpy.random import Generator
@@ -23,6 +23,8 @@ _EVEN_SHARE = 0.04
 _SCENES_OF_PURE, _SCENES_OF_SCANS = (0.5, 0.38, 0.12), (0.2, 0.14, 0.66)
 # How far the figures that the network is told are off, as deviations of their logarithms.
 _ERROR_OF_PURE, _ERROR_OF_SCANS = 0.04, 0.14
+# In pixels, and far more than any grain.
+_TWIN_SHIFT = 53
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Batch:
     truth: Array
     linear: Array
     """One flag a patch."""
+    twins: bool
 
 
 class Banks:
@@ -52,17 +55,29 @@ class Banks:
         self._grainy = [noise_fields.pure(rng, True) for _ in range(size)]
         self._scanned = [noise_fields.scanned(rng) for _ in range(size)]
 
-    def batch(self, step: int) -> Batch:
+    def batch(self, step: int, twins: bool = False) -> Batch:
+        """With `twins`, the second half repeats the first half's scenes under other speckle."""
         rng = np.random.default_rng([self._seed, 1, step])
         side, count = _SHAPES[step % len(_SHAPES)]
-        patches = [self._patch(rng, side, rng.random() < _LINEAR_SHARE) for _ in range(count)]
-        return Batch(*(np.stack(part) for part in zip(*patches, strict=True)))
+        if twins:
+            draws = [
+                (np.random.default_rng([self._seed, 2, step, index]), shift)
+                for shift in (0, _TWIN_SHIFT)
+                for index in range(ceil(count / 2))
+            ]
+        else:
+            draws = [(rng, 0)] * count
+        patches = [self._patch(rng, side, shift) for rng, shift in draws]
+        return Batch(*(np.stack(part) for part in zip(*patches, strict=True)), twins)
 
-    def _patch(self, rng: Generator, side: int, linear: bool) -> tuple[Array, ...]:
+    def _patch(self, rng: Generator, side: int, shift: int) -> tuple[Array, ...]:
+        """`shift` moves the speckle, and nothing else."""
+        linear = rng.random() < _LINEAR_SHARE
         scanned = not linear and rng.random() < _SCANNED_SHARE
         grainy = not linear and rng.random() < 0.75
         bank = self._scanned if scanned else self._grainy if grainy else self._pure
-        field = _turned(rng, bank[rng.integers(len(bank))], side, transpose=0.1 if scanned else 0.3)
+        field = bank[rng.integers(len(bank))]
+        field = _turned(rng, field, side, shift, transpose=0.1 if scanned else 0.3)
         deviation = sqrt(statistics.log_variance(field.looks))
 
         kind = self._scenes[rng.choice(3, p=_SCENES_OF_SCANS if scanned else _SCENES_OF_PURE)]
@@ -106,12 +121,13 @@ def _cropped(rng: Generator, image: Array, side: int) -> Array:
     ]
 
 
-def _turned(rng: Generator, field: NoiseField, side: int, transpose: float) -> NoiseField:
+def _turned(
+    rng: Generator, field: NoiseField, side: int, shift: int, transpose: float
+) -> NoiseField:
     """A part of the field, mirrored and perhaps transposed."""
     down, across = rng.choice([-1, 1], 2)
-    values = np.roll(
-        field.values[::down, ::across], rng.integers(len(field.values), size=2), (0, 1)
-    )
+    start = rng.integers(len(field.values), size=2) + shift
+    values = np.roll(field.values[::down, ::across], start, (0, 1))
     values, grain = values[:side, :side], field.grain
     if rng.random() < transpose:
         values, grain = values.T, (grain[1], grain[0])

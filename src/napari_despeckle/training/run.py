@@ -27,6 +27,9 @@ _CHECKPOINT_EVERY = 250
 _SOLVED = 0.002
 # The weight of the error in the slopes, which keeps ripples out of even areas.
 _SLOPE_WEIGHT = 0.1
+# The weight of the difference between twins under white speckle with a deviation of 1. It was
+# fitted so that photographs and shapes flicker less than under block matching.
+_FLICKER_WEIGHT = 0.6
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Plan:
     steps: int
     cool_from: int
     """From this step on, the learning rate falls in a straight line to zero."""
+    steady_from: int
+    """From this step on, each scene comes twice, and a difference in the results is a loss."""
 
 
 def loss(estimate: Tensor, batch: Batch) -> Tensor:
@@ -54,7 +59,24 @@ def loss(estimate: Tensor, batch: Batch) -> Tensor:
     errors = torch.where(torch.from_numpy(batch.linear), in_intensity, error.square().mean(pixels))
     slopes = sum(error.diff(dim=axis).abs().mean(pixels) for axis in (2, 3))
     scale = deviation.square().mean(pixels).sqrt()
-    return ((errors / scale**2 + _SOLVED).sqrt() + _SLOPE_WEIGHT * slopes / scale).mean()
+    losses = (errors / scale**2 + _SOLVED).sqrt() + _SLOPE_WEIGHT * slopes / scale
+    if batch.twins:
+        flicker = abs(error - error.roll(len(error) // 2, 0)) * _sway(brightness, batch)
+        losses = losses + _flicker_weight(batch) * flicker.mean(pixels) / scale
+    return losses.mean()
+
+
+def _flicker_weight(batch: Batch) -> Tensor:
+    """Weak or grainy speckle flickers little as it is, and there the weight would cost detail."""
+    told = dict(zip(TRAITS, torch.from_numpy(batch.traits)[..., 0, 0].T, strict=True))
+    grain_area = (told["down"] + told["across"] + 2).exp()
+    return _FLICKER_WEIGHT * told["skew"] / grain_area
+
+
+def _sway(brightness: Tensor, batch: Batch) -> Tensor:
+    """How far a change in the logarithm moves the value shown, over its mean in the patch."""
+    linear = torch.from_numpy(batch.linear)[:, None, None, None]
+    return torch.where(linear, brightness / brightness.mean((1, 2, 3), keepdim=True), 1)
 
 
 class Training:
@@ -163,7 +185,8 @@ def train(plan: Plan, folder: Path, stop: int | None = None) -> Path:
         banks = _banks(plan, folder)
     while training.step < last:
         start, steps = process_time(), range(training.step, last)[:_CHECKPOINT_EVERY]
-        mean = np.mean([training.advance(banks.batch(step)) for step in steps])
+        batches = (banks.batch(step, step >= plan.steady_from) for step in steps)
+        mean = np.mean([training.advance(batch) for batch in batches])
         training.seconds += process_time() - start
         training.save(checkpoint)
         print(f"step {training.step}  loss {mean:.4f}  {training.seconds:.0f} s", flush=True)
