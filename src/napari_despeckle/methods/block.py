@@ -74,15 +74,16 @@ class Block:
         if self.valid is None:
             return self.intensity
         nearest = ndimage.distance_transform_edt(~self.valid, None, False, True)
-        holes = np.nonzero(~self.valid)
-        edge = tuple(axis[holes] for axis in nearest)
+        shape, holes = self.valid.shape, np.flatnonzero(~self.valid)
+        edge = tuple(axis.take(holes) for axis in nearest)
         # Mirroring about the outer face of the nearest valid pixel repeats no pixel in a streak.
-        mirror = tuple(
-            np.clip(2 * near - hole + np.sign(hole - near), 0, size - 1)
-            for near, hole, size in zip(edge, holes, self.valid.shape, strict=True)
+        across = tuple(
+            2 * near - hole + np.sign(hole - near)
+            for near, hole in zip(edge, np.unravel_index(holes, shape), strict=True)
         )
+        mirror, beside = (np.ravel_multi_index(at, shape, "clip") for at in (across, edge))
         filled = self.intensity.copy()
-        filled[holes] = np.where(self.valid[mirror], filled[mirror], filled[edge])
+        filled.ravel()[holes] = filled.take(np.where(self.valid.take(mirror), mirror, beside))
         return filled
 
 

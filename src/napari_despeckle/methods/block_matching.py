@@ -31,6 +31,8 @@ _FALSE_TARGETS = 1e-7
 # one, the shares that are mixed into the guide and the pilot, and the blurs that merge levels.
 _ROUGH_WEIGHT, _DATA_IN_GUIDE, _ROUGH_IN_PILOT = 0.9, 0.6, 0.3
 _FIRST_MERGE_BLUR, _MERGE_BLUR = 1.2, 0.9
+# The first round looks this many pixels less far than the last, and at least so far.
+_NEARER_AT_FIRST, _LEAST_SEARCH = 2, 7
 
 
 def _coarseness(block: Block, padding: list[tuple[int, int]]) -> Array:
@@ -104,7 +106,7 @@ def block_matching(
     groups = match(
         start + f32(_DATA_IN_GUIDE) * (data - start),
         (4, 3),
-        max(search - 2, 7),
+        max(search - _NEARER_AT_FIRST, _LEAST_SEARCH),
         block.part(0.05, 0.2),
     )
     layers = zip(

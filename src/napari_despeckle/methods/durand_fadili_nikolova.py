@@ -29,6 +29,8 @@ _THRESHOLD, _THRESHOLD_POWER, _BY_KURTOSIS = 2.4, 0.35, 0.08
 _LAMBDA1, _LAMBDA1_POWER, _COARSE_GRAIN = 3.3, 0.4, 2.5
 # Fitted on the same for the fewest iterations: γ in deviations, and the over-relaxation.
 _GAMMA, _RELAXATION = 0.3, 1.5
+# The TV solver's sweeps in each iteration, and their step.
+_INNER_SWEEPS, _INNER_STEP = 10, 0.3
 
 
 def _transform(
@@ -127,7 +129,8 @@ def curvelet_l1tv(
     inner_solver, weight = TotalVariation(u, workers=block.workers), np.full_like(u, gamma)
     for done in range(1, iterations + 1):
         before = inner_solver.u[inner].copy()
-        inner_solver.relax((u, weight), 10, 0.3)  # Eq. 25, from the last dual.
+        # Eq. 25, from the last dual.
+        inner_solver.relax((u, weight), _INNER_SWEEPS, _INNER_STEP)
         change = float(np.sqrt(np.mean(np.square(inner_solver.u[inner] - before))))
         converged = change < tolerance * block.noise.log_deviation
         if converged or done == iterations:

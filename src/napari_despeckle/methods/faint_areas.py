@@ -32,6 +32,8 @@ NEEDED_ABOVE_GRAIN = 1.5
 # by this mean score (0.8 for speckle alone), shrinkage was right. Smaller losses than this many
 # deviations are speckle that the estimate followed.
 _CALM, _BUSY, _SCORE_CAP, _LEAST_LOSS = 1.15, 1.45, 2.5, 1.6
+# In widths, how far a blob's peak speaks for its surroundings.
+_PEAK_REACH = 1.5
 
 
 def restored(w: Array, data: Array, density: Array, grain: float, valid: Array | None) -> Array:
@@ -56,7 +58,7 @@ def restored(w: Array, data: Array, density: Array, grain: float, valid: Array |
         return w
 
     def peak_nearby(values: Array) -> Array:
-        return ndimage.maximum_filter(values, 2 * round(1.5 * width) + 1)
+        return ndimage.maximum_filter(values, 2 * round(_PEAK_REACH * width) + 1)
 
     shape = estimate - surround.mean(estimate)
     shape -= np.clip(shape, -_RIPPLE * chance, _RIPPLE * chance)

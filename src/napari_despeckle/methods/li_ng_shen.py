@@ -15,6 +15,9 @@ from napari_despeckle.numerics.tv import Quadratic, Stop, TotalVariation
 _PAPER = "Li, Ng and Shen 2010"
 # Fitted for PSNR on photographs under simulated speckle: λ(x)'s weight over the automatic one.
 _WEIGHT, _SEVERITY_POWER = 1.35, 0.1
+# From the same: the window over the root of the grain, the brightness's window over that one, and
+# how much more the first pass smooths.
+_RADIUS, _BRIGHTNESS_RADIUS, _FIRST_PASS = 3, 2.5, 1.6
 
 
 def _gamma_term(f: Array, lam: float | Array) -> Callable[[Array], Quadratic]:
@@ -77,16 +80,16 @@ def spatial_lambda(
     max_iterations: MaxIterations = 600,
 ) -> Estimate:
     """Aubert-Aujol with a λ(x) that rises where a first pass removed texture."""
-    f, radius = block.intensity, radius or 3 * sqrt(block.grain)
+    f, radius = block.intensity, radius or _RADIUS * sqrt(block.grain)
     start = tv.pilot(block)
     solver = _solver(block, start)
     # Eq. 4.2 is λ = D / V, and D = div(∇u/|∇u|) (u - f) is proportional to the local brightness.
-    brightness = np.exp(block.gaussian(2.5 * radius).mean(np.log(start)))
+    brightness = np.exp(block.gaussian(_BRIGHTNESS_RADIUS * radius).mean(np.log(start)))
     lam = brightness / f32(
         _WEIGHT * block.noise.severity**_SEVERITY_POWER * tv.relative_weight(block)
     )
     # The first pass smooths too much on purpose, so that texture shows in its residual.
-    solver.solve(_gamma_term(f, lam / f32(1.6)), tv.ROUGH, block.part(0, 0.3).progress)
+    solver.solve(_gamma_term(f, lam / f32(_FIRST_PASS)), tv.ROUGH, block.part(0, 0.3).progress)
     # Eq. 4.3: 1 / V is proportional to the local variance of that residual.
     lam *= tv.local_excess(block, f / solver.u - 1, block.noise.variance, radius)
     lam /= f32(block.strength)

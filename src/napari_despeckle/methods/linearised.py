@@ -24,6 +24,8 @@ _WHITE_SHARE = 0.01
 # The pixels to a cell of the maps from which each group of patches reads its noise.
 _CELL = 4
 _TABLE_ENTRIES = 48
+# Beyond this many grains the correlation is negligible.
+_CORRELATION_REACH = 1.4
 
 
 class Likelihood:
@@ -80,7 +82,7 @@ class Likelihood:
         """That of the working data on each level of a pyramid, times the level's caution."""
         grains, kinds = self._grains
         widest = max(max(grain[:2]) for grain in grains)
-        reach = ceil(1.4 * widest) if widest > 1 else 0
+        reach = ceil(_CORRELATION_REACH * widest) if widest > 1 else 0
         rho = np.array([grain.correlation(np.arange(-reach, reach + 1)) for grain in grains])
         covariances = statistics.power_covariance(rho, self._noise.looks, power)
         variance = covariances[0, reach, reach]

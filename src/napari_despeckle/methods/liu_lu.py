@@ -14,12 +14,14 @@ from napari_despeckle.numerics.tv import Quadratic, Stop
 
 # Fitted for PSNR on photographs under simulated speckle: α₂ over the automatic weight.
 _WEIGHT = 0.8
+# In deviations of the speckle: what a local mean may exceed the paper's bound by.
+_OVER_THE_BOUND = 2.5
 
 
 def _ceiling(block: Block) -> float:
     """The paper's bound u ≤ 1, unless the data show highlights above it."""
     brightest = float(block.gaussian(block.grain).mean(block.intensity).max()) * block.scale
-    within = brightest <= 1 + 2.5 * sqrt(block.noise.variance)
+    within = brightest <= 1 + _OVER_THE_BOUND * sqrt(block.noise.variance)
     return min(1 / block.scale, 3e38) if within else 3e38
 
 

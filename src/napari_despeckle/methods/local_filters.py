@@ -24,6 +24,8 @@ _KUAN_SIDE, _FROST_SIDE, _SIGMA_SIDE = 0.9, 1.4, 1.75
 _STRENGTH_POWER, _SCATTER_ERRORS = 0.25, 1.5
 # Frost's kernel falls to 1/e over this many pixels at one look, times a power of the grain.
 _FROST_LENGTH, _FROST_GROWTH = 3.5, 0.45
+# The sigma filter's point targets: the paper's quantile, and the share of a window above it.
+_BRIGHT, _CROWDED = 0.98, 0.6
 
 Radius = Annotated[int | None, Parameter("The window has 2 radius + 1 pixels a side.", 1, 50)]
 
@@ -175,7 +177,7 @@ def lee_sigma(
     u = Local(mean, np.maximum(variance / (mean * mean), f32(1e-12)), speckle).kuan(f)
     # Point targets stay: the brightest 2%, where most of the neighbours are that bright too.
     sample = (f.ravel() if block.valid is None else f[block.valid])[::3]
-    bright = f > block.settle("top", lambda: np.quantile(sample, 0.98))
+    bright = f > block.settle("top", lambda: np.quantile(sample, _BRIGHT))
     wide = [round(g / s) for g, s in zip(block.noise.grain, block.spacing, strict=True)]
-    crowded = Window.box(wide, f.shape, block.valid).mean(bright) > 0.6
+    crowded = Window.box(wide, f.shape, block.valid).mean(bright) > _CROWDED
     return Estimate(np.where(bright & crowded, f, u))

@@ -10,6 +10,8 @@ from napari_despeckle.numerics.tv import Quadratic, Stop
 
 # Fitted on simulated speckle to start the search near its end: how λ falls with μ.
 _MU_POWER = 1.7
+# Under 1, so that μ settles without swinging.
+_MU_DAMPING = 0.7
 
 
 @method(
@@ -35,7 +37,9 @@ def rudin_lions_osher(
     def power_at(lam: float) -> float:
         def keeping_the_mean(u: Array) -> Quadratic:
             nonlocal mu
-            mu = float(np.clip(mu / block.mean(f / u) ** 0.7, 0.5, 2 + 2 * block.noise.variance))
+            mu = float(
+                np.clip(mu / block.mean(f / u) ** _MU_DAMPING, 0.5, 2 + 2 * block.noise.variance)
+            )
             return model(u, lam)
 
         solver.solve(keeping_the_mean, tv.ROUGH, block.part(0, 0.5).progress)

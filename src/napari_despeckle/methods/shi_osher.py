@@ -20,6 +20,10 @@ _EACH_STEP = Stop(3e-3, 60)
 _MOST_STEPS = 60
 # Fitted for PSNR on photographs under simulated speckle: how grain brings the stop forward.
 _GRAIN_POWER = 0.1
+# From the same: 1/λ over the automatic weight.
+_WEIGHT = 2.3
+# One bright outlier must not flood v.
+_LARGEST_RATIO = 20
 
 
 def _flow(block: Block, lam: float, alpha: float) -> Iterator[Array]:
@@ -41,7 +45,7 @@ def _flow(block: Block, lam: float, alpha: float) -> Iterator[Array]:
         before = solver.u.copy()
         yield before
         solver.solve(partial(model, before), _EACH_STEP, lambda _: block.progress(0))
-        v += f32(_STEP) * (np.minimum(np.exp(log_f - solver.u), 20) - 1)
+        v += f32(_STEP) * (np.minimum(np.exp(log_f - solver.u), _LARGEST_RATIO) - 1)
 
 
 @method(
@@ -61,7 +65,7 @@ def inverse_scale_space(
 
     The flow is w_t = div(∇w/|∇w|) + λ (f e^-w - 1 + v), v_t = α (f e^-w - 1), with u = e^w.
     """
-    lam = lam or 1 / (2.3 * tv.relative_weight(block))
+    lam = lam or 1 / (_WEIGHT * tv.relative_weight(block))
     flow = _flow(block, lam, alpha or lam / 4)
     latest = [next(flow), next(flow)]
     steps = 1

@@ -23,6 +23,12 @@ _FOLLOWED = 0.17
 _DEEPEST_SEARCH, _FULL_SEARCH_SEVERITY = 0.58, 0.35
 # The width of the starting blur, at no grain and by grain:
 _PILOT_WIDTH, _PILOT_BY_GRAIN = 0.6, 0.3
+# The solver's first step on intensity, times the weight:
+_STEP_BY_WEIGHT = 0.3
+# The search for λ is in logarithms. These bound its work: the first slope and the flattest, the
+# longest step, the highest place, and the misfit or step at which it ends.
+_FIRST_SLOPE, _FLATTEST_SLOPE, _LONGEST_STEP, _HIGHEST_SEARCH = -0.2, -0.05, 1.5, 5
+_CLOSE_MISFIT, _CLOSE_STEP, _SEARCH_ROUNDS = 0.003, 0.03, 6
 
 
 def relative_weight(block: Block) -> float:
@@ -66,7 +72,7 @@ def solver(block: Block, start: Array, **options: Any) -> TotalVariation:
 
 def intensity_solver(block: Block, start: Array, box: tuple[float, float]) -> TotalVariation:
     """For TV on u itself, with steps short enough not to throw u against the pole at zero."""
-    step = min(0.3 / relative_weight(block), 2)
+    step = min(_STEP_BY_WEIGHT / relative_weight(block), 2)
     return solver(block, start, box=box, first_step=step, positive=True)
 
 
@@ -93,17 +99,18 @@ def match_variance(block: Block, power_at: Callable[[float], float], guess: floa
     A flat image meets the condition only as λ → 0, so the search stays near the guess: the
     nearer the stronger the speckle, whose variance then says little about λ.
     """
-    place, slope = 0.0, -0.2
+    place, slope = 0.0, _FIRST_SLOPE
     least = -_DEEPEST_SEARCH * min(_FULL_SEARCH_SEVERITY / block.noise.severity, 1) ** 2
     misfit = log(power_at(guess) + 1e-30)
-    for _ in range(6):
-        following = float(np.clip(place - np.clip(misfit / slope, -1.5, 1.5), least, 5))
-        if abs(misfit) < 0.003 or abs(following - place) < 0.03:
+    for _ in range(_SEARCH_ROUNDS):
+        step = np.clip(misfit / slope, -_LONGEST_STEP, _LONGEST_STEP)
+        following = float(np.clip(place - step, least, _HIGHEST_SEARCH))
+        if abs(misfit) < _CLOSE_MISFIT or abs(following - place) < _CLOSE_STEP:
             return guess * exp(following)
         latest = log(power_at(guess * exp(following)) + 1e-30)
         if abs(latest) > abs(misfit) and latest * misfit > 0:
             break
-        slope = min((latest - misfit) / (following - place), -0.05)
+        slope = min((latest - misfit) / (following - place), _FLATTEST_SLOPE)
         place, misfit = following, latest
     return guess * exp(place)
 

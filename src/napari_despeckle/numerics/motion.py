@@ -163,7 +163,7 @@ class _Pair:
     def gain(self, level: int, motion: Array, other: Array) -> Array:
         """By cell, how much better `motion` scores than `other`."""
         both = np.rint(motion), np.rint(other)
-        differ = np.not_equal(*both).any(axis=0)
+        differ = np.asarray(np.not_equal(*both).any(axis=0))
         better, worse = (self.scores(level, shifts, _CROSS[:1], differ)[0] for shifts in both)
         return better - worse
 

@@ -8,6 +8,8 @@ from napari_despeckle.numerics.compiled import Array, single
 from napari_despeckle.numerics.windows import Window
 
 _TAPS = single([-3, -9, 29, 111, 111, 29, -9, -3]) / 256
+# A covariance below this share of the variance is dropped.
+_NEGLIGIBLE = 0.005
 
 
 def halve(image: Array) -> Array:
@@ -37,7 +39,7 @@ def halve_covariance(covariances: Array) -> Array:
     lags = 2 * np.arange(-halved, halved + 1)[:, None] - np.arange(-reach, reach + 1)
     weights = np.pad(overlap, 1)[np.clip(lags + spread + 1, 0, len(overlap) + 1)]
     covariances = weights @ covariances @ weights.T
-    felt = abs(covariances) > 0.005 * covariances.max(axis=(1, 2), keepdims=True)
+    felt = abs(covariances) > _NEGLIGIBLE * covariances.max(axis=(1, 2), keepdims=True)
     reach = abs(np.argwhere(felt)[:, 1:] - halved).max()
     kept = slice(halved - reach, halved + reach + 1)
     return covariances[:, kept, kept]

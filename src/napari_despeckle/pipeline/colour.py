@@ -12,6 +12,9 @@ _BINS = 32
 _OFF_PALETTE, _FAR_OFF = 0.06, 0.12
 _GREY = 0.02
 _FILLED_SIDE, _FILLED_SHARE = 7, 0.6
+# Set on real screenshots. The percentile that counts as white; the shares of it between which a
+# tint shows; the share of such pixels that makes a scan grey; the cosine between hues of one tint.
+_WHITE, _LIT, _MOSTLY_GREY, _SAME_HUE = 99.9, (0.08, 0.85), 0.25, 0.7
 
 
 def brightness(pixels: Array) -> Array:
@@ -33,16 +36,18 @@ class Palette:
     def learn(cls, pixels: Array, any_hue: bool = False) -> "Palette":
         """From a list of finite pixels. It is grey unless few of the lit ones are."""
         luma = brightness(pixels)
-        white = max(float(np.percentile(pixels[:, :3], 99.9)) if len(pixels) else 0, 1e-30)
+        white = max(float(np.percentile(pixels[:, :3], _WHITE)) if len(pixels) else 0, 1e-30)
         chroma = pixels[:, :3] - luma[:, None]
         strength = np.linalg.norm(chroma / white, axis=1)
-        lit = (luma > 0.08 * white) & (luma < 0.85 * white)
-        if not lit.any() or (np.mean(strength[lit] < _GREY) > 0.25 and not any_hue):
+        lit = (luma > _LIT[0] * white) & (luma < _LIT[1] * white)
+        if not lit.any() or (np.mean(strength[lit] < _GREY) > _MOSTLY_GREY and not any_hue):
             return cls(np.zeros(1), np.zeros((1, 3)), white)
         # Only the dominant hue counts, so that a bright overlay cannot claim the bright levels.
         hues = chroma / white / np.maximum(strength, 1e-9)[:, None]
         dominant = np.median(hues[lit], axis=0)
-        tissue = (hues @ dominant >= 0.7 * np.linalg.norm(dominant)) | (strength < _GREY) | any_hue
+        tissue = (
+            (hues @ dominant >= _SAME_HUE * np.linalg.norm(dominant)) | (strength < _GREY) | any_hue
+        )
         bins = np.where(tissue & (luma > 0), np.minimum(luma / white * _BINS, _BINS) // 1, -1)
         members = [bins == index for index in np.unique(bins[bins >= 0])]
         return cls(

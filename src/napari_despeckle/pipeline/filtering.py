@@ -27,6 +27,8 @@ _BLACK = 1e-4
 # A scan spans some 50 dB, which defeats one λ or one window mean on the intensity itself. Methods
 # of that kind get a root of it instead, with speckle of this many looks.
 _LOOKS_OF_ROOT = 100
+# A zero stands for this quantile of the speckle, and for at least this share of its surroundings.
+_DARK_QUANTILE, _LEAST_LIFT = 0.01, 0.01
 
 Pixels = tuple[Array, Array]
 """One float32 value a pixel, and whether that pixel is to be processed."""
@@ -201,5 +203,5 @@ def _lift_dark(f: Array, valid: Array | None, looks: float) -> Array:
     if f.min() >= _DARKEST:
         return f
     around = Window.box([2] * f.ndim, f.shape, valid).mean(f)
-    lifted = around * f32(max(statistics.quantile(looks, 0.01), 0.01))
+    lifted = around * f32(max(statistics.quantile(looks, _DARK_QUANTILE), _LEAST_LIFT))
     return np.where(f >= _DARKEST, f, np.where(lifted >= _DARKEST, lifted, f32(_BLACK)))

@@ -30,6 +30,9 @@ _RIPPLES_LEFT, _A_PART, _MOSTLY_SPECKLE = 0.12, 0.045, 3.0
 # The share of the data's fine detail that is left in typical tissue. These need no model: above
 # the first the speckle is plainly there, and below the second more smoothing has nothing to take.
 _PLAINLY_THERE, _ALREADY_SMOOTH = 0.6, 0.03
+# Tissue is judged alone if it is this share of the image. Edges raise the detail that is left and
+# lower the local looks, so typical tissue lies at these quantiles of the two.
+_ENOUGH_TISSUE, _TYPICAL_DETAIL, _TYPICAL_LOOKS = 0.1, 0.4, 0.6
 _WORDS = {
     "under": "Speckle remains: the residual is weaker than the speckle. Raise Strength.",
     "good": "Good: the residual looks like speckle and little else.",
@@ -108,12 +111,15 @@ def _additive(plane: Plane, noise: NoiseModel) -> tuple[Array, Array, Array]:
 
 
 def _verdict(planes: Sequence[Plane], noise: NoiseModel) -> str:
-    if sum(np.count_nonzero(p.tissue) for p in planes) > sum(p.valid.sum() for p in planes) / 10:
+    tissue = sum(np.count_nonzero(plane.tissue) for plane in planes)
+    if tissue > _ENOUGH_TISSUE * sum(plane.valid.sum() for plane in planes):
         planes = [replace(plane, valid=plane.tissue) for plane in planes]
     structure = pooled(planes, lambda plane: plane.structure)
     residual = pooled(planes, lambda plane: as_typical(plane.residual, plane.strength, noise))
     removed = float(quality.normalised_residual(residual, noise.looks).var())
-    left = float(np.quantile(pooled(planes, lambda plane: _detail_left(plane, noise, 1)), 0.4))
+    left = float(
+        np.quantile(pooled(planes, lambda plane: _detail_left(plane, noise, 1)), _TYPICAL_DETAIL)
+    )
     excess = np.mean(np.maximum(structure - _USUAL_STRUCTURE, 0))
     if np.mean(structure > quality.STRUCTURE_LEVEL) > _MOST_STRUCTURE or excess > _MOST_EXCESS:
         return "over"
@@ -196,7 +202,7 @@ def judgement(planes: Sequence[Plane], noise: NoiseModel) -> Assessment:
     return Assessment(
         verdict=_verdict(planes, noise),
         score=float(1 - error / max(speckle, 1e-300)),
-        enl=float(np.quantile(pooled(planes, local_looks), 0.6)),
+        enl=float(np.quantile(pooled(planes, local_looks), _TYPICAL_LOOKS)),
         residual_mean=float(residual.mean()),
         residual_variance=float(residual.var()),
         expected_variance=noise.variance,

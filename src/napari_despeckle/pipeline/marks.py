@@ -28,6 +28,8 @@ _WIDEST, _REACH, _LINE, _RULED = 3, 10, 5, 21
 _LEAST_INK_SHARE = 0.15
 # Tiles start at multiples of this, so they agree on the cells.
 _CELL = 8
+# The usual step is this quantile of the means over runs of so many pixels.
+_USUAL, _RUN = 0.6, 16
 
 
 def _lines(array: Array, axis: int, start: int | None, stop: int | None) -> Array:
@@ -126,7 +128,7 @@ class _Plane:
 
     def _bare(self, ridge: Array, axis: int, excess: Array) -> Array:
         """The part of `ridge` that has no skirt along `axis`, as an echo would."""
-        at = np.nonzero(ridge)
+        at = np.unravel_index(np.flatnonzero(ridge), ridge.shape)
 
         def beside(offset: int) -> Array:
             moved = np.clip(at[axis] + offset, 0, ridge.shape[axis] - 1)
@@ -203,11 +205,11 @@ def _usual_steps(planes: Sequence[tuple[Array, Array]], axis: int) -> tuple[floa
     for values, valid in planes:
         stride = values.size // 40_000 + 1
         lines, inside = (np.moveaxis(part, axis, 1)[::stride] for part in (values, valid))
-        length = lines.shape[1] // 16 * 16
-        runs = lines[:, :length].reshape(-1, 16)[inside[:, :length].reshape(-1, 16).all(axis=1)]
+        length = lines.shape[1] // _RUN * _RUN
+        runs = lines[:, :length].reshape(-1, _RUN)[inside[:, :length].reshape(-1, _RUN).all(axis=1)]
         sizes = [abs(runs[:, lag:] - runs[:, :-lag]).mean(axis=1, dtype=float) for lag in (1, 3)]
         means.append(np.transpose(sizes))
     found = np.concatenate(means)
     found = found[found[:, 0] > 0]
-    one, three = np.quantile(found, 0.6, axis=0) if len(found) else (0, 0)
+    one, three = np.quantile(found, _USUAL, axis=0) if len(found) else (0, 0)
     return float(one), float(three)

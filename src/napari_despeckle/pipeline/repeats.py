@@ -14,6 +14,10 @@ _LEAST_FACTOR, MOST_FACTOR = 1.1, 16
 # Marks that were drawn after enlarging change up to this share of a repeated line.
 _DRAWN_OVER = 0.2
 _LEAST_LINES = 12
+# A line of speckle differs from the one before at more than this share of its pixels.
+_NOISY = 0.3
+# The shortest run of repeats is read at this quantile, and this share must be it or one longer.
+_SHORTEST, _REGULAR = 0.05, 0.9
 
 
 def _changes(values: Array, valid: Array, axis: int) -> tuple[Array, Array]:
@@ -35,17 +39,19 @@ def find_factors(crops: Sequence[Crop]) -> tuple[float, float]:
         gaps = [np.empty(0, int)]
         for crop in crops[:4]:
             changes, pairs = _changes(crop.values, crop.valid, axis)
-            noisy = _is_new(changes, MOST_FACTOR) & (changes > 0.3 * pairs) & (pairs > _LEAST_LINES)
-            repeated = np.cumsum((changes <= _DRAWN_OVER * 0.3 * pairs) & (pairs > 0))
+            noisy = (
+                _is_new(changes, MOST_FACTOR) & (changes > _NOISY * pairs) & (pairs > _LEAST_LINES)
+            )
+            repeated = np.cumsum((changes <= _DRAWN_OVER * _NOISY * pairs) & (pairs > 0))
             lines = np.flatnonzero(noisy)
             gaps.append(np.diff(lines)[np.diff(repeated[lines]) == np.diff(lines) - 1])
         found = np.concatenate(gaps)
         if len(found) < _LEAST_LINES:
             return 1.0
-        least = np.quantile(found, 0.05, method="lower")
+        least = np.quantile(found, _SHORTEST, method="lower")
         even = found[(found == least) | (found == least + 1)]
         factor = round(float(even.mean()), 2)
-        regular = len(even) > 0.9 * len(found) and _LEAST_FACTOR <= factor <= MOST_FACTOR
+        regular = len(even) > _REGULAR * len(found) and _LEAST_FACTOR <= factor <= MOST_FACTOR
         return factor if regular else 1.0
 
     return along(-2), along(-1)

@@ -22,6 +22,14 @@ _SOLID_RUNS = 5
 # and JPEG rings by less than the second.
 _DIM, _RINGING = 0.3, 0.06
 _RINGING_REACH = 7
+# Set on real screenshots. A picture with this share of flat cells is a drawing. A plateau is a
+# surround if it lies in this lowest share of the range, and covers this share of the picture.
+_DRAWING, _DARK, _PLATEAU_SHARE = 0.85, 0.25, 0.02
+# From the same. Ringing and the gaps in text stay under these shares of the height around them.
+_FAINT, _GLOOMY = 0.2, 0.25
+# A square of tissue is filled to the first share, and gloomy to the second at most.
+_FILLED, _MOST_GLOOM = 0.95, 0.2
+_LARGEST_BOX = 31
 
 
 @dataclass(frozen=True)
@@ -41,11 +49,11 @@ class Blanks:
         if counts:
             return cls((), ((0.0, _solid_box(pieces, 0) or (_TISSUE_SIDE,) * 2),))
         levels, is_flat = _plateaus(pieces)
-        if not levels.size or is_flat.mean() > 0.85:
+        if not levels.size or is_flat.mean() > _DRAWING:
             return cls((0.0,))
         low, high = float(levels.min()), float(levels.max())
         plateaus, sizes = np.unique(levels[is_flat], return_counts=True)
-        dark = (plateaus < low + 0.25 * (high - low)) & (sizes > 0.02 * levels.size)
+        dark = (plateaus < low + _DARK * (high - low)) & (sizes > _PLATEAU_SHARE * levels.size)
         values, span = (0.0, *plateaus[dark].tolist()), high - low if display else 0.0
         if high not in plateaus:
             return cls(values, (), span)
@@ -75,16 +83,16 @@ class Blanks:
             # The mean height nearby, weighed by height, so that the black does not count.
             around = window_sum(height * height, wide) / (window_sum(height, wide) + f32(1e-9))
             # Ringing frays the edge of bright tissue, and clipping that of dim tissue.
-            faint = (height < np.minimum(around / 5, f32(_RINGING))) & valid
+            faint = (height < np.minimum(around * f32(_FAINT), f32(_RINGING))) & valid
             large = grown(large, faint, _RINGING_REACH)
             blank = blank | large
             gaps = large & (around < _DIM) & ~opened(large, [_TISSUE_SIDE // 2] * 2)
             large, blank = large & ~gaps, blank & ~gaps
             # Ringing fills the gaps of bright text, which must not pass for solid tissue.
-            gloom = (height < around / 4) & (around > _DIM)
-            hollow = window_sum(gloom, taps) > _TISSUE_SIDE**2 / 5
+            gloom = (height < around * f32(_GLOOMY)) & (around > _DIM)
+            hollow = window_sum(gloom, taps) > _MOST_GLOOM * _TISSUE_SIDE**2
         labels, count = ndimage.label(~large)
-        solid = (window_sum(~blank, taps) > 0.95 * _TISSUE_SIDE**2) & ~hollow
+        solid = (window_sum(~blank, taps) > _FILLED * _TISSUE_SIDE**2) & ~hollow
         tissue = np.zeros(count + 1, bool)
         tissue[labels[solid]] = True
         tissue[0] = False
@@ -113,7 +121,7 @@ def _solid_box(pieces: Sequence[tuple[Array, Array]], value: float) -> tuple[int
         runs = np.concatenate([ends[1::2] - ends[::2] for ends in edges])
         if len(runs) < max(_SCATTERED_RUNS, _SCATTERED_SHARE * sum(line.size for line in lines)):
             return None
-        sides.append(int(np.clip(_SOLID_RUNS * np.median(runs), _TISSUE_SIDE, 31)) | 1)
+        sides.append(int(np.clip(_SOLID_RUNS * np.median(runs), _TISSUE_SIDE, _LARGEST_BOX)) | 1)
     return sides[0], sides[1]
 
 

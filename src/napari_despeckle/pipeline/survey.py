@@ -11,7 +11,8 @@ import numpy as np
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.pipeline.colour_kind import ColourKind, colour_kind
+from napari_despeckle.pipeline.colour import Palette
+from napari_despeckle.pipeline.colour_kind import ColourKind, colour_kind, textured
 from napari_despeckle.pipeline.repeats import Lines, find_factors, reduced_origin
 from napari_despeckle.pipeline.source import Frame, Region, Source
 from napari_despeckle.pipeline.validity import NoData, PixelRules
@@ -74,8 +75,12 @@ class Survey:
         self._nodata = nodata
 
     @cached_property
+    def _textured(self) -> tuple[Array, Array]:
+        return textured(self._pieces)
+
+    @cached_property
     def colour(self) -> ColourKind | None:
-        return colour_kind(self._pieces) if self._source.rgb else None
+        return colour_kind(*self._textured) if self._source.rgb else None
 
     @cached_property
     def rules(self) -> PixelRules:
@@ -84,7 +89,13 @@ class Survey:
                 "The image was drawn with a colour map, such as jet, whose brightness does not "
                 "follow the value. Despeckle the data before they are coloured, or export in grey."
             )
-        return PixelRules.learn(self._pieces, self._nodata, self.colour)
+        palette = None
+        if self.colour:
+            # A flat banner would lend its colour to the tissue of the same brightness.
+            pixels = self._textured[0]
+            pixels = pixels[(pixels != self._nodata).any(axis=1)]
+            palette = Palette.learn(pixels, self.colour is ColourKind.RISING_MAP)
+        return PixelRules.learn(self._pieces, self._nodata, palette)
 
     def crops(self) -> list[Crop]:
         origins = [(*frame, *(part.start for part in region)) for frame, region in self.places]
@@ -138,7 +149,7 @@ def _count_data(raw: Array, mask: Array | None, nodata: NoData, rgb: bool) -> in
     if nodata is not None:
         with np.errstate(over="ignore"):
             present &= raw != (0 if nodata == "auto" else nodata)
-    present = present[..., :3].any(axis=-1) if rgb else present
+    present = present[..., 0] | present[..., 1] | present[..., 2] if rgb else present
     return int(np.count_nonzero(present if mask is None else present & mask))
 
 

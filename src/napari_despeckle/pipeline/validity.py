@@ -11,7 +11,6 @@ import numpy as np
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array, single
 from napari_despeckle.pipeline.colour import Palette, brightness
-from napari_despeckle.pipeline.colour_kind import ColourKind, textured
 from napari_despeckle.pipeline.marks import Marks
 from napari_despeckle.pipeline.repeats import find_factors
 from napari_despeckle.pipeline.source import unmasked
@@ -63,23 +62,17 @@ class PixelRules:
 
     @classmethod
     def learn(
-        cls, pieces: Sequence[tuple[Array, Array | None]], nodata: NoData, colour: ColourKind | None
+        cls, pieces: Sequence[tuple[Array, Array | None]], nodata: NoData, palette: Palette | None
     ) -> "PixelRules":
         """From pieces of an image, each with its mask."""
-        palette = None
-        if colour:
-            # A flat banner would lend its colour to the tissue of the same brightness.
-            pixels, _ = textured(pieces)
-            pixels = pixels[(pixels != nodata).any(axis=1)]
-            palette = Palette.learn(pixels, colour is ColourKind.RISING_MAP)
         plain = cls(None if nodata == "auto" else nodata, palette)
         if nodata != "auto":
             return plain
         split = [plain.split(*piece) for piece in pieces]
         crops = [Crop(values, valid, ()) for values, valid in split]
         sample = classify.pixel_sample(crops)
-        counts = not colour and classify.is_counts(sample)
-        display = bool(colour or classify.is_display(crops, sample)) and not counts
+        counts = not palette and classify.is_counts(sample)
+        display = bool(palette or classify.is_display(crops, sample)) and not counts
         planes = [
             (values[plane], valid[plane])
             for values, valid in split[:_PLANES_FOR_MARKS]

@@ -17,6 +17,10 @@ from napari_despeckle.numerics.compiled import Array, f32, kernel, single
 from napari_despeckle.speckle import statistics
 
 _KNOT_SPACING = 32
+# A pixel is a point target if speckle is this unlikely to reach it, and it is this many times
+# brighter than its estimate.
+_FALSE_TARGETS, _LEAST_TARGET = 1e-7, 8
+_MOST_LOSS = 0.9
 
 
 @lru_cache(64)
@@ -106,7 +110,7 @@ def _apply_gain(
 def _share_out(f: Array, weight: Array, share: Array, limit: float, u: Array) -> None:
     for i in range(f.size):
         most = u[i] * limit
-        change = min(max(weight[i] * share[i], f32(-0.9) * u[i]), most)
+        change = min(max(weight[i] * share[i], f32(-_MOST_LOSS) * u[i]), most)
         u[i] += change + max(f[i] - most, f32(0))
 
 
@@ -114,7 +118,7 @@ def restore_intensity(
     f: Array, u: Array, valid: Array | None, origin: Sequence[int], looks: float
 ) -> Array:
     knots = _Knots(f.shape, valid, origin)
-    limit = f32(max(statistics.quantile(looks, 1 - 1e-7), 8))
+    limit = f32(max(statistics.quantile(looks, 1 - _FALSE_TARGETS), _LEAST_TARGET))
     # First the ratio f/u gets mean 1, which heeds dark and bright tissue alike.
     restored = single(knots.mean((f / u).clip(0, limit)))
     kept = _kept(f, u, knots, limit).ravel()

@@ -28,6 +28,15 @@ _CONTRAST, _GROWS, _GROWS_ON_DISPLAY, _LEVEL = 1.5, 0.6, 0.7, 0.8
 # a clear bright and dark skew; and the most looks and grain of linear data on a display.
 _AGREEMENT, _LEAD, _BRIGHT_SKEW, _DARK_SKEW = 0.4, 1.3, 0.3, -0.15
 _DISPLAY_LOOKS, _DISPLAY_GRAIN = 25, 1.7
+# From the same. A bright tail is a skew of this many coefficients of variation, which count up to
+# the second figure. Below the third skew, data are not linear whatever else they show.
+_SKEW_BY_VARIATION, _MOST_VARIATION, _LEAST_LINEAR_SKEW = 0.6, 0.5, -0.1
+# Quantiles: of the extreme values, of the darkest patches, and of patches that count as even and
+# as free of texture.
+_EXTREMES, _DARKEST, _EVEN, _QUIET = (0.002, 0.998), 0.02, 0.6, 0.15
+# RF data have their median and the middle of their range within these shares of it from zero.
+_RF_MEDIAN, _RF_MIDDLE = 0.03, 0.12
+_BRIGHTNESS_GROUPS = 8
 
 
 def pixel_sample(crops: Sequence[Crop]) -> Array:
@@ -45,9 +54,11 @@ def is_signed(crops: Sequence[Crop], sample: Array) -> bool:
     """
     if not sample.size or np.mean(sample < 0) <= _FEW_NEGATIVES:
         return False
-    low, high = np.quantile(sample, [0.002, 0.998])
+    low, high = np.quantile(sample, _EXTREMES)
     means = gather(crops, (-2, -1), 8, (1, 1)).means
-    return bool(high < -_BRIGHT_TAIL * low or not len(means) or np.quantile(means, 0.02) < low / 2)
+    return bool(
+        high < -_BRIGHT_TAIL * low or not len(means) or np.quantile(means, _DARKEST) < low / 2
+    )
 
 
 def is_counts(sample: Array) -> bool:
@@ -67,7 +78,7 @@ def refuse_signed(sample: Array, domain: str) -> None:
         return
     low, middle, high = np.quantile(sample, [0.05, 0.5, 0.95])
     # Decibels may straddle zero too, but with a long tail below.
-    if abs(middle) < 0.03 * (high - low) and abs(high + low) < 0.12 * (high - low):
+    if abs(middle) < _RF_MEDIAN * (high - low) and abs(high + low) < _RF_MIDDLE * (high - low):
         raise DespeckleError(
             "The values swing evenly about zero, as RF data do. Despeckle their envelope: "
             'abs(scipy.signal.hilbert(rf)) along the beam. If they are decibels, set domain="db".'
@@ -82,7 +93,7 @@ def refuse_signed(sample: Array, domain: str) -> None:
 def is_intensity(patches: Patches) -> bool:
     """For linear data above a fitted black, whose small error would spoil a test on logarithms."""
     variation = patches.deviations / np.maximum(patches.means, 1e-30)
-    even = variation <= np.quantile(variation, 0.6)
+    even = variation <= np.quantile(variation, _EVEN)
     return bool(np.median((patches.skewness - _INTENSITY_SKEW * variation)[even]) > 0)
 
 
@@ -99,11 +110,11 @@ def additive_fit(spectra: PatchSpectra) -> Fit:
 def _growth(patches: Patches, fit: Fit) -> tuple[float, float]:
     """The power of the brightness by which the noise grows, and the ratio of brightness seen."""
     means = patches.means
-    if len(patches) < 32 or means.min() <= 0:
+    if len(patches) < 4 * _BRIGHTNESS_GROUPS or means.min() <= 0:
         return 0.0, 1.0
-    groups = np.array_split(np.argsort(means), 8)
+    groups = np.array_split(np.argsort(means), _BRIGHTNESS_GROUPS)
     levels = np.log([np.median(means[group]) for group in groups])
-    noise = 0.5 * np.log([np.quantile(fit.levels[group], 0.15) for group in groups])
+    noise = 0.5 * np.log([np.quantile(fit.levels[group], _QUIET) for group in groups])
     levels -= levels.mean()
     return float(levels @ noise / (levels @ levels + 1e-9)), float(np.exp(np.ptp(levels)))
 
@@ -141,7 +152,7 @@ def is_linear(patches: Patches, display: bool, coarse: bool) -> tuple[bool, bool
     growth, contrast = _growth(patches, added)
     skew = spectra.skewness(added.chosen | multiplied.chosen)
     # Intensity has a skewness of twice its coefficient of variation, amplitude of about once.
-    bright_tail = skew > 0.6 * min(multiplied.variance**0.5, 0.5)
+    bright_tail = skew > _SKEW_BY_VARIATION * min(multiplied.variance**0.5, _MOST_VARIATION)
     grows = contrast > _CONTRAST and growth > _GROWS
     fits_better = multiplied.agreement > _LEAD * added.agreement
     if display:
@@ -154,7 +165,7 @@ def is_linear(patches: Patches, display: bool, coarse: bool) -> tuple[bool, bool
             not coarse and max(multiplied.grain) < _DISPLAY_GRAIN and (bright_tail or grows)
         )
     else:
-        linear = bright_tail or (skew > -0.1 and (grows or fits_better))
+        linear = bright_tail or (skew > _LEAST_LINEAR_SKEW and (grows or fits_better))
     if linear:
         return True, grows or (bright_tail and multiplied.agreement > _AGREEMENT)
     return False, skew < _DARK_SKEW or (contrast > _CONTRAST and growth < _LEVEL)

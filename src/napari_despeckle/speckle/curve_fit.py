@@ -11,6 +11,9 @@ _KNOTS = 7
 _DISTANT_SHARE, _STIFFNESS = 0.15, 0.02
 # From the same scans. Bright patches hold reflectors, which pass for stronger speckle.
 _WEAKEST, _STRONGEST = 0.3, 1.4
+# The knots span these quantiles of the levels, if that is so many deviations of the speckle. They
+# crowd towards black by this power.
+_SPAN, _LEAST_SPAN, _CROWDING = (0.005, 0.995), 1.5, 1.5
 
 
 def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Array:
@@ -21,11 +24,11 @@ def fit_curve(survey: Survey) -> tuple[Array, Array]:
     """Grey levels, and the log deviation at each, relative to the typical patch's."""
     samples, pool = survey.samples, survey.pool
     weight = samples.weight * samples.area
-    low, high = weighted_quantile(samples.level, weight, np.array([0.005, 0.995]))
-    if high - low < 1.5 * np.exp(np.average(samples.deviation, weights=weight)):
+    low, high = weighted_quantile(samples.level, weight, np.array(_SPAN))
+    if high - low < _LEAST_SPAN * np.exp(np.average(samples.deviation, weights=weight)):
         return np.array([low, high]), np.zeros(2)
     # Display curves bend most near black.
-    knots = low + (high - low) * np.linspace(0, 1, _KNOTS) ** 1.5
+    knots = low + (high - low) * np.linspace(0, 1, _KNOTS) ** _CROWDING
     basis = np.transpose([np.interp(samples.level, knots, row) for row in np.eye(_KNOTS)])
     table = np.column_stack([basis, samples.deviation])
     table -= np.average(table, 0, weight)

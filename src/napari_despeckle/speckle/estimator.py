@@ -16,6 +16,8 @@ from napari_despeckle.speckle.patches import SIDES, Crop, largest_patches
 from napari_despeckle.speckle.reading import Reading
 from napari_despeckle.speckle.uneven_model import of_scan, with_field
 
+_FEWEST_LOOKS_OF_COUNTS = 0.3
+
 
 def estimate(
     crops: Sequence[Crop],
@@ -91,7 +93,9 @@ def estimate(
     elif counts and noise.domain == "intensity" and not looks:
         # The logarithm of a few whole numbers varies less than Gamma speckle of their variance.
         variation = np.median(np.square(patches.deviations / np.maximum(patches.means, 1e-30)))
-        noise = replace(noise, looks=float(np.clip(1 / variation, 0.3, noise.looks)))
+        noise = replace(
+            noise, looks=float(np.clip(1 / variation, _FEWEST_LOOKS_OF_COUNTS, noise.looks))
+        )
     return _with_notes(replace(noise, floor=floor), reading, notes)
 
 

@@ -38,6 +38,12 @@ _VALUES_PER_NEPER = {"intensity": 1.0, "amplitude": 0.5, "db": DECIBELS_PER_NEPE
 FAINT = "The noise is faint beside the detail: there may be no speckle at all."
 _ROUGH = "Little homogeneous tissue was found, so the figures are rough."
 DOUBTS = (FAINT, _ROUGH)
+# Set to tell the domain of photographs under simulated speckle. Amplitude must fit better than
+# intensity by this many squared errors, with so many looks. Decibels need a dark tail of so many
+# errors, and a skew within so many of their own.
+_AMPLITUDE_LEAD, _FEWEST_AMPLITUDE_LOOKS, _CLEAR_TAIL, _DECIBEL_MISFIT = 4, 0.6, 3, 2.5
+# Beside that from texture, the skewness has an error of this share of itself.
+_SKEW_ERROR_SHARE = 0.07
 
 
 class Given(NamedTuple):
@@ -188,13 +194,17 @@ def _identify(
     found = gauge.measure(patches, IMAGE_PLANE, held)
     if linear:
         intensity, amplitude = found.skew_misfit("intensity"), found.skew_misfit("amplitude")
-        if abs(intensity**2 - amplitude**2) < 4:
+        if abs(intensity**2 - amplitude**2) < _AMPLITUDE_LEAD:
             notes.append("Intensity and amplitude cannot be told apart here: intensity is assumed.")
-        possible = looks_of("amplitude", found.fit.variance, 0) > 0.6
-        other = "amplitude" if possible and intensity**2 - amplitude**2 >= 4 else None
+        possible = looks_of("amplitude", found.fit.variance, 0) > _FEWEST_AMPLITUDE_LOOKS
+        other = "amplitude" if possible and intensity**2 - amplitude**2 >= _AMPLITUDE_LEAD else None
     else:
-        skewed = found.fit.skewness < -3 * hypot(found.errors[1], _SKEW_ERROR_FROM_TEXTURE)
-        other = "db" if skewed and not display and found.skew_misfit("db") < 2.5 else None
+        skewed = found.fit.skewness < -_CLEAR_TAIL * hypot(
+            found.errors[1], _SKEW_ERROR_FROM_TEXTURE
+        )
+        other = (
+            "db" if skewed and not display and found.skew_misfit("db") < _DECIBEL_MISFIT else None
+        )
     if other is None or found.fit.faint:
         return gauge, found
     gauge = _Gauge(crops, other, None, GreyMap(), display)
@@ -204,7 +214,7 @@ def _identify(
 def _looks_spread(domain: str, found: _Measurement) -> float:
     variance, skewness = found.fit.variance, found.fit.skewness
     variance_error = hypot(found.errors[0], _VARIANCE_ERROR_FROM_TEXTURE * variance)
-    skew_error = hypot(found.errors[1], _SKEW_ERROR_FROM_TEXTURE, 0.07 * skewness)
+    skew_error = hypot(found.errors[1], _SKEW_ERROR_FROM_TEXTURE, _SKEW_ERROR_SHARE * skewness)
     more = looks_of(domain, variance + variance_error, skewness - skew_error)
     return abs(looks_of(domain, variance, skewness) - more)
 

@@ -24,6 +24,10 @@ _MOST_NODES = 1 << 16
 # Distances between two kinds of noise, in which 1 is about as harmful along each plane.
 _FOR_RUNS = single([1.0, 0.45, 0.45, 0, 0])
 _FOR_GRAINS = single([0, 1.0, 1.0, 1.3, 1.5])
+# In such distances: what one run and one grain may stand for, and the overlap of two runs. This
+# share of the nodes may lie further off.
+_RUN_TOLERANCE, _GRAIN_TOLERANCE, _OVERLAP, _STRAYS = 0.17, 0.1, 0.1, 0.1
+_MOST_RUNS, _MOST_GRAINS = 4, 10
 
 Pair = tuple[float, float]
 
@@ -84,16 +88,16 @@ class NoiseField:
 
     def typical_noises(self) -> tuple[list[tuple[float, Grain]], Array]:
         """A few pairs of strength and grain that stand for all, and their shares at each node."""
-        centres = _clusters(self, tuple(_FOR_RUNS), most=4, tolerance=0.17)
+        centres = _clusters(self, tuple(_FOR_RUNS), _MOST_RUNS, _RUN_TOLERANCE)
         distances = _distances(self.traits, centres, _FOR_RUNS)
         # Only the nearest take part, so that each is needed on a small part of the frame.
-        shares = np.maximum(1 - (distances - distances.min(axis=1, keepdims=True)) / 0.1, 0)
+        shares = np.maximum(1 - (distances - distances.min(axis=1, keepdims=True)) / _OVERLAP, 0)
         kinds = [(float(np.exp(centre[0])), _grain(centre)) for centre in centres]
         return kinds, shares / shares.sum(axis=1, keepdims=True)
 
     def typical_grains(self, local: LocalNoise, step: int) -> tuple[list[Grain], Array]:
         """Grains that stand for all, and the nearest at every `step`-th pixel of `local`."""
-        centres = _clusters(self, tuple(_FOR_GRAINS), most=10, tolerance=0.1)
+        centres = _clusters(self, tuple(_FOR_GRAINS), _MOST_GRAINS, _GRAIN_TOLERANCE)
         planes = (local.down, local.across, local.tilt, local.white)
         down, across, tilt, white = (plane[::step, ::step] for plane in planes)
         traits = np.stack([0 * down, np.log(down), np.log(across), tilt, white], axis=-1)
@@ -147,7 +151,7 @@ def _clusters(field: NoiseField, weights: tuple[float, ...], most: int, toleranc
             distances = _distances(traits, centres, scales)
             labels = distances.argmin(axis=1)
         errors = distances.min(axis=1)
-        if np.mean(errors > tolerance) < 0.1:
+        if np.mean(errors > tolerance) < _STRAYS:
             break
         widest = np.bincount(labels, errors**2).argmax()
         offsets = (traits - centres[widest]) * scales

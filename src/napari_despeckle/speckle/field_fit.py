@@ -9,6 +9,9 @@ from napari_despeckle.speckle.reading import Reading
 # Fitted to simulated panes, for the least error beside their border: the reach of a fit in coarse
 # cells, the difference in log roughness that halves its say, and the cells that a node looks at.
 _REACH, _UNLIKE, _OWN_CELLS = 1.2, 0.3, 0.6
+# A node's own roughness has half its say at this share of the mass of a full node, which is this
+# quantile of all.
+_HALF_KNOWN, _FULL = 0.02, 0.95
 
 
 def fit_field(reading: Reading, traits: Array) -> tuple[Grid, Array]:
@@ -22,7 +25,7 @@ def fit_field(reading: Reading, traits: Array) -> tuple[Grid, Array]:
     pool = Pool(fine, fine.nearest(samples.centres), _OWN_CELLS)
     own, theirs = pool.mean(roughness, weight), survey.pool.mean(roughness, weight)[used]
     mass = pool.mass(weight)
-    known = single(mass / (mass + 0.02 * np.quantile(mass, 0.95) + 1e-30))
+    known = single(mass / (mass + _HALF_KNOWN * np.quantile(mass, _FULL) + 1e-30))
     unlike = sum(np.square(np.subtract.outer(own[:, k], theirs[:, k])) for k in range(2))
     unlike = 1 + unlike * known[:, None] / f32(4 * _UNLIKE**2)
     rows, columns = (

@@ -17,6 +17,13 @@ _STRAYS = 0.005
 _NEGLIGIBLE = 0.06
 # A patch's variance over its squared steps is 1/4 for white noise, and this at a grain of 4 px.
 _FINE_STRUCTURE = 1.3
+# The offsets that are tried, in typical deviations.
+_SPANS = np.geomspace(0.01, 30, 48)
+# Read noise reaches this many of its deviations below black.
+_READ_REACH = 3.5
+# Set on simulated cameras: the widest speckle, the costs of read noise and of an offset, the share
+# of the misfit that a floor may leave, and the least square of the knee over the read noise.
+_WIDEST, _READ_COST, _OFFSET_COST, _MENDED, _LEAST_KNEE = 1.1, 1e-3, 1e-4, 0.25, 0.2
 
 
 def fit_floor(patches: Patches, sample: Array) -> Floor:
@@ -43,7 +50,7 @@ def fit_floor(patches: Patches, sample: Array) -> Floor:
     trust /= trust.sum()
 
     low, typical = np.quantile(sample, _STRAYS) / unit, float(trust @ deviation)
-    spans = np.geomspace(0.01, 30, 48) * typical
+    spans = _SPANS * typical
     blacks = np.concatenate(
         [[0], min(sample.min() / unit, low) - spans, level[0] - spans, [level[0]]]
     )
@@ -55,18 +62,18 @@ def fit_floor(patches: Patches, sample: Array) -> Floor:
     excess = np.maximum(trust @ skew - 2 * variation - _SKEW_ALLOWANCE, 0)
     misfit += _SKEW_WEIGHT * excess**2
     read = knee[:, 0] * variation
-    possible = (black[:, 0] - 3.5 * read < low) & (black[:, 0] - read / 2 < means.min())
+    possible = (black[:, 0] - _READ_REACH * read < low) & (black[:, 0] - read / 2 < means.min())
     if low > 0 and usual > _FINE_STRUCTURE:
         # Photon and read noise are white. Coarse speckle only mimics them, in its dark gaps.
         possible &= (black[:, 0] >= 0) & (read == 0)
     # Speckle is never wider than at one look, and the simpler of two fits is preferred.
-    cost = misfit + np.maximum(variation - 1.1, 0) ** 2 + 1e-3 * (read > 0)
-    cost += 1e-4 * np.log1p(abs(black[:, 0]) / typical)
+    cost = misfit + np.maximum(variation - _WIDEST, 0) ** 2 + _READ_COST * (read > 0)
+    cost += _OFFSET_COST * np.log1p(abs(black[:, 0]) / typical)
     best = int(np.where(possible, cost, np.inf).argmin())
-    if possible[0] and (misfit[0] < _LEAST_MISFIT**2 or misfit[best] > misfit[0] / 4):
+    if possible[0] and (misfit[0] < _LEAST_MISFIT**2 or misfit[best] > _MENDED * misfit[0]):
         return Floor()
     if not read[best] and abs(black[best, 0]) < _NEGLIGIBLE * (trust @ level):
         return Floor()
     # At few looks this knee, a little below the fitted one, evens out the logarithm's variance.
-    even_knee = read[best] * np.sqrt(max(variation[best] ** -2 - 1, 0.2))
+    even_knee = read[best] * np.sqrt(max(variation[best] ** -2 - 1, _LEAST_KNEE))
     return Floor(*(float(np.float32(x * unit)) for x in (black[best, 0], even_knee, read[best])))

@@ -18,6 +18,11 @@ from napari_despeckle.speckle.local import LocalNoise
 MAX_GRAIN = 64.0
 _KEYS = ("domain", "looks", "grain", "log_scale", "contrast", "grey_exponent", "grey_pivot")
 _OPTIONAL_KEYS = ("grey_curve", "floor", "field", "repeats", "channels")
+MOST_GREY_EXPONENT = 0.95
+# The deviation of a usual photograph, over its mean. The automatic rules were fitted within the
+# limits of severity that follow, and take the last figure where the contrast is unknown.
+_USUAL_CONTRAST = 0.4
+_MOST_SEVERITY, _SEVERITIES_OF_LOG, _USUAL_SEVERITY = 1.5, (0.05, 1.0), 0.3
 
 
 @dataclass(frozen=True)
@@ -91,12 +96,13 @@ class NoiseModel:
         """The speckle's deviation, for rules that weigh it against a scene's usual contrast.
 
         Compression hides the true intensity, so there the scene's own contrast is the yardstick.
-        A usual scene's is 0.4 of its mean.
         """
         if self.domain != "log":
-            return min(sqrt(self.variance), 1.5)
-        deviation = self.log_scale * self.log_deviation
-        return min(max(0.4 * deviation / self.contrast, 0.05), 1.0) if self.contrast else 0.3
+            return min(sqrt(self.variance), _MOST_SEVERITY)
+        if not self.contrast:
+            return _USUAL_SEVERITY
+        deviation, (least, most) = self.log_scale * self.log_deviation, _SEVERITIES_OF_LOG
+        return min(max(_USUAL_CONTRAST * deviation / self.contrast, least), most)
 
     @property
     def cell(self) -> float:
@@ -205,7 +211,7 @@ class NoiseModel:
             checked_grain(stored["grain"]),
             number_within("log_scale", stored["log_scale"], 1e-38, 1e38),
             GreyMap(
-                number_within("grey_exponent", stored["grey_exponent"], 0, 0.95),
+                number_within("grey_exponent", stored["grey_exponent"], 0, MOST_GREY_EXPONENT),
                 number_within("grey_pivot", stored["grey_pivot"], 1e-38, 1e38),
                 *_checked_curve(stored.get("grey_curve", [[], []])),
             ),

@@ -46,6 +46,15 @@ _LOUD_LOW_BAND = 1.7
 # Rounding and JPEG leave up to so many grey levels on the flat parts of real screenshots, which
 # is under a quarter of what their tissue has.
 _DEAD_GREY_LEVELS, _DEAD_SHARE = 2.0, 0.22
+_LIVE_TISSUE = 0.75
+# Set on the same scans and on simulated panes. A spectrum whose misfit exceeds the least by this
+# share of it, plus this much, counts 1/e as much.
+_NEAR_SHARE, _NEAR_MISFIT = 0.15, 5e-4
+# A grain under this many samples is white.
+_UNRESOLVED = 1.15
+# Wider patches are tried if this share of the frame needs them. They aim at so many samples to a
+# grain, and count where they keep this share of the support.
+_SOME_WIDE, _SAMPLES_A_GRAIN, _WIDE_SUPPORT = 0.3, 3.5, 0.2
 
 
 @dataclass(frozen=True)
@@ -141,7 +150,9 @@ def _match(amplitudes: Array, tilts: Array, looks: float) -> tuple[Array, Array]
         misfits = 1 - amplitudes[members] @ roots.T
         least = misfits.min(axis=1, keepdims=True)
         # The mean over the near fits interpolates between the entries.
-        shares = np.exp(np.maximum((least - misfits) / (f32(0.15) * least + f32(5e-4)), -30))
+        shares = np.exp(
+            np.maximum((least - misfits) / (f32(_NEAR_SHARE) * least + f32(_NEAR_MISFIT)), -30)
+        )
         shares /= shares.sum(axis=1, keepdims=True)
         found[members], traits[members] = shares @ spectra, np.hstack([shares @ table, least])
     return found, traits
@@ -196,7 +207,7 @@ def _fit(
     area = np.full(count, span**2 / patches.overlap / grid.pitch**2)
     sizes = np.exp(traits[:, 1:3])
     # Speckle that is white on every n-th pixel may be of any finer grain.
-    sizes *= np.where(sizes < 1.15, np.sqrt(steps), steps)
+    sizes *= np.where(sizes < _UNRESOLVED, np.sqrt(steps), steps)
     nodes = Nodes(
         sizes[:, 0],
         sizes[:, 1],
@@ -205,7 +216,10 @@ def _fit(
         traits[:, 3],
         pool.mean(weight, area),
         pool.mass(area),
-        np.sqrt((2 + 2.4 / looks) * np.sum((shares * spectra) ** 2, axis=1)) / 2,
+        np.sqrt(
+            (2 + statistics.KURTOSIS_BY_LOOKS / looks) * np.sum((shares * spectra) ** 2, axis=1)
+        )
+        / 2,
     )
     scale = np.log(unit)
     roughness += scale[:, None]
@@ -230,7 +244,7 @@ def survey(
     deviations = patches.deviations
     dead_below = 0.0
     if len(patches) and not linear:
-        dead_below = _DEAD_SHARE * float(np.quantile(deviations, 0.75))
+        dead_below = _DEAD_SHARE * float(np.quantile(deviations, _LIVE_TISSUE))
         dead_below = min(dead_below, _DEAD_GREY_LEVELS) if display else dead_below / 2
     patches = patches[deviations > dead_below]
     if len(patches) < _FEWEST_PATCHES:
@@ -239,16 +253,17 @@ def survey(
     for _ in range(2):
         sizes, voice = np.transpose([nodes.down, nodes.across]), nodes.support * nodes.quiet
         wide = (sizes > _WIDEST_GRAIN * np.array(steps)).any(axis=1)
-        if voice[wide].sum() <= 0.3 * voice.sum():
+        if voice[wide].sum() <= _SOME_WIDE * voice.sum():
             break
         typical = np.exp(np.average(np.log(sizes[wide]), 0, voice[wide]))
-        steps = (max(ceil(typical[0] / 3.5), steps[0]), max(ceil(typical[1] / 3.5), steps[1]))
+        down, across = typical / _SAMPLES_A_GRAIN
+        steps = (max(ceil(down), steps[0]), max(ceil(across), steps[1]))
         patches = gather(crops, (-2, -1), SIDE, steps, _PATCHES // 2)
         patches = patches[patches.deviations > dead_below]
         if len(patches) < _FEWEST_PATCHES:
             break
         wider, more = _fit(patches, linear, steps, grid)
-        taken = wide & (wider.white < _WIDE_WHITE) & (wider.support > 0.2 * nodes.support)
+        taken = wide & (wider.white < _WIDE_WHITE) & (wider.support > _WIDE_SUPPORT * nodes.support)
         # One verdict for the frame, since chance alone passes some nodes.
         needed = np.minimum(_QUIETER * nodes.quiet, _WIDE_QUIET)
         if voice @ (taken * wider.quiet) < voice @ (wide * needed):

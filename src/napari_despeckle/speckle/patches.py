@@ -12,6 +12,10 @@ from napari_despeckle.numerics.compiled import Array
 _WANTED = 1500
 SIDES = (16, 8, 5)
 ENOUGH_PATCHES = 24
+# Set on real screenshots. A patch is text or a panel with this share at its median, and clipped
+# with this share at the ends of the range. Clipped ones go if this share of all remains.
+_ONE_VALUE, _CLIPPED, _SOME_UNCLIPPED = 0.4, 0.15, 0.05
+_FEWEST_CLEAR = 8
 
 
 @dataclass(frozen=True)
@@ -62,10 +66,10 @@ class Patches:
         ranked = np.sort(self.values.reshape(len(self), -1), axis=1)
         size = ranked.shape[1]
         varied = ~(ranked[:, size // 2 :] == ranked[:, : size - size // 2]).any(axis=1)
-        varied &= np.mean(ranked == ranked[:, size // 2, None], axis=1) < 0.4
+        varied &= np.mean(ranked == ranked[:, size // 2, None], axis=1) < _ONE_VALUE
         clipped = np.mean((ranked == ranked.min()) | (ranked == ranked.max()), axis=1)
-        unclipped = varied & (clipped < 0.15)
-        return self[unclipped if unclipped.sum() > 0.05 * varied.sum() else varied]
+        unclipped = varied & (clipped < _CLIPPED)
+        return self[unclipped if unclipped.sum() > _SOME_UNCLIPPED * varied.sum() else varied]
 
     def logarithm(self) -> Array:
         """Of linear values. Those that are not positive count as a little below the others."""
@@ -135,4 +139,4 @@ def free_of_marks(compressed: Array) -> Array:
     centred = compressed - compressed.mean(axis=(1, 2), keepdims=True, dtype=np.float64)
     square = centred * centred
     clear = (square * centred).mean(axis=(1, 2)) < square.mean(axis=(1, 2)) ** 1.5
-    return clear if clear.sum() >= 8 else np.ones(len(clear), bool)
+    return clear if clear.sum() >= _FEWEST_CLEAR else np.ones(len(clear), bool)

@@ -18,6 +18,12 @@ _HAAR_LEVELS = 5
 # A local gain g lets g (a - b g) of the noise through: more than g where the filter's gain rises
 # with the noise, and less where the subband is mostly signal. A fit over simulated cases.
 _GAIN_TO_NOISE = (1.17, 0.23)
+# From the same: the gain's radius over the larger of the grain and a band's size, that size over
+# the band's step, and the gain's limits.
+_GAIN_RADIUS, _BAND_SIZE, _GAINS = 0.6, 0.3, (-0.5, 1.5)
+# The residual is smoothed over this times the root of the grain, and cut off at so many deviations.
+_STRUCTURE_WIDTH, _LARGEST_RESIDUAL = 0.7, 8
+_STRONG_EDGES = 0.95
 
 
 def _haar_bands(image: Array) -> Iterator[Array]:
@@ -58,10 +64,11 @@ def expected_error(f: Array, u: Array, variance: Array, valid: Array, noise: Noi
         _haar_bands(f), _haar_bands(u), _band_shares(noise), strict=True
     ):
         taps = [
-            np.ones(2 * round(0.6 * max(0.3 * 2**level, size)) + 1) for size in noise.grain[-2:]
+            np.ones(2 * round(_GAIN_RADIUS * max(_BAND_SIZE * 2**level, size)) + 1)
+            for size in noise.grain[-2:]
         ]
         gain = window_sum(data * kept, taps) / (window_sum(data * data, taps) + f32(1e-30))
-        gain = np.clip(gain, -0.5, 1.5)
+        gain = np.clip(gain, *_GAINS)
         gain *= f32(_GAIN_TO_NOISE[0]) - f32(_GAIN_TO_NOISE[1]) * gain
         followed += share * float(np.sum(gain * variance, dtype=float))
     return float(np.sum(np.square(f - u) - variance, dtype=float)) + 2 * followed
@@ -78,8 +85,9 @@ def structure_map(
     residual: Array, valid: Array, noise: NoiseModel, origin: Sequence[int] = (0, 0)
 ) -> Array:
     """The local power of the smoothed residual over what speckle gives: above 1 is structure."""
-    z = np.where(valid, np.clip(normalised_residual(residual, noise.looks), -8, 8), f32(0))
-    widths = [0.7 * sqrt(size) for size in noise.grain[-2:]]
+    z = normalised_residual(residual, noise.looks).clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    z = np.where(valid, z, f32(0))
+    widths = [_STRUCTURE_WIDTH * sqrt(size) for size in noise.grain[-2:]]
     taps = [np.exp(-0.5 * (np.arange(-ceil(2 * w), ceil(2 * w) + 1) / w) ** 2) for w in widths]
 
     def chance(grain: Grain) -> float:
@@ -107,7 +115,7 @@ def edge_slopes(f: Array, u: Array, valid: Array, noise: NoiseModel) -> tuple[fl
     slope = np.hypot(fy, fx)[interior]
     if not slope.size:
         return 0.0, 0.0
-    strong = (slope >= np.quantile(slope, 0.95)) & (slope > 0)
+    strong = (slope >= np.quantile(slope, _STRONG_EDGES)) & (slope > 0)
     along = (fy * uy + fx * ux)[interior][strong] / slope[strong]
     return float(along.sum()), float(slope[strong].sum())
 

@@ -32,6 +32,11 @@ _POOR_SCATTER, _CLEAR_BEND = 2.6, 0.4
 _TURNED, _COARSE = 0.3, 2.0
 # Shares of the frame.
 _A_PANE, _UNDER_WHITE, _SOME_WEAKER, _SOME_TURNED, _MOST, _FEW = 0.08, 0.2, 0.04, 0.15, 0.45, 0.25
+# A node counts from this share of a full one's support, and is trusted up to this many times the
+# scatter of the calm nodes.
+_LEAST_SUPPORT, _OVER_CALM = 0.15, 1.2
+# Quantiles: of full nodes, calm nodes, the patches that are shown, and the wider grains.
+_FULL, _CALM, _SHOWN, _WIDER = 0.8, 0.3, 0.7, 0.75
 
 
 @dataclass(frozen=True)
@@ -90,8 +95,8 @@ class Reading:
     @cached_property
     def _area(self) -> Array:
         support = self.survey.nodes.support
-        full = np.quantile(support[support > 0], 0.8)
-        return np.where(support > 0.15 * full, np.minimum(support / full, 1), 0)
+        full = np.quantile(support[support > 0], _FULL)
+        return np.where(support > _LEAST_SUPPORT * full, np.minimum(support / full, 1), 0)
 
     @cached_property
     def _doubt(self) -> Array:
@@ -104,7 +109,7 @@ class Reading:
 
     @cached_property
     def trust(self) -> Array:
-        usual = max(_PLAIN_SCATTER, 1.2 * weighted_quantile(self.scatter, self._area, 0.3))
+        usual = max(_PLAIN_SCATTER, _OVER_CALM * weighted_quantile(self.scatter, self._area, _CALM))
         trust = self._area * self.survey.nodes.quiet
         return trust / (1 + (self.scatter / usual) ** 4) / (1 + self._doubt**4)
 
@@ -117,7 +122,7 @@ class Reading:
         """Those of the patches that counted most."""
         samples = self.survey.samples
         trust = samples.weight * self.trust[self.survey.pool.node]
-        return samples.boxes[trust >= np.quantile(trust, 0.7)]
+        return samples.boxes[trust >= np.quantile(trust, _SHOWN)]
 
     def _share(self, nodes: Any) -> float:
         return float(self._area @ nodes / self._area.sum())
@@ -176,7 +181,7 @@ class Reading:
 
     @property
     def is_coarse(self) -> bool:
-        widest = weighted_quantile(self.traits[:, 1:3].max(axis=1), self.trust, 0.75)
+        widest = weighted_quantile(self.traits[:, 1:3].max(axis=1), self.trust, _WIDER)
         return bool(self.is_scan and np.exp(widest) > _COARSE)
 
     @property

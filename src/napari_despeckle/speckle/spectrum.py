@@ -32,6 +32,11 @@ _AGREEING, _KEPT, _ABOVE_LOWEST = 1.5, 2.8, 1.6
 # From the same: the share of plain patches that makes theirs the typical level, and the power by
 # which removing a patch's slope lowers its skewness.
 _QUORUM, _UNEVEN_QUORUM, _SKEW_POWER = 0.45, 0.05, 0.75
+# The quantile that `_ABOVE_LOWEST` starts from, and the one taken where detail drowns the noise.
+_LOWEST, _LOWEST_IN_DETAIL = 0.05, 0.02
+_FEWEST_CHOSEN = 8
+# The fit starts from these.
+_FIRST_GRAIN, _FIRST_LOOKS = 1.5, 4.0
 
 
 @cache
@@ -108,7 +113,7 @@ class PatchSpectra:
         image looks like speckle, or if it is known to be `uneven`. Otherwise, and in a `rough`
         fit, it finds the least.
         """
-        found, looks = (grain[0] or 1.5, grain[1] or 1.5), 4.0
+        found, looks = (grain[0] or _FIRST_GRAIN, grain[1] or _FIRST_GRAIN), _FIRST_LOOKS
         for _ in range(2 if rough else 4):
             spectrum = self._spectrum(found, looks)
             levels, scatter = self._levels(spectrum, looks)
@@ -139,8 +144,8 @@ class PatchSpectra:
     def _levels(self, spectrum: Array, looks: float) -> tuple[Array, float]:
         shares = np.where(self._fitted, spectrum ** (2 * _ROOT), 0)
         shares /= shares.sum()
-        # Log-speckle has an excess kurtosis of about 2.4 / looks, which widens the scatter.
-        scatter = sqrt((2 + 2.4 / max(looks, 1)) * (shares @ shares))
+        # The kurtosis of log-speckle widens the scatter.
+        scatter = sqrt((2 + statistics.KURTOSIS_BY_LOOKS / max(looks, 1)) * (shares @ shares))
         return self._weighted_power(shares / spectrum) + 1e-30, scatter
 
     def _weighted_power(self, weights: Array) -> Array:
@@ -150,17 +155,17 @@ class PatchSpectra:
         low = self._weighted_power(self._low / spectrum / self._low.sum())
         logs = np.log(levels)
         # Speckle is everywhere and texture only adds to it, so the search starts from below.
-        centre = np.quantile(logs, 0.05, method="lower") + _ABOVE_LOWEST * scatter
+        centre = np.quantile(logs, _LOWEST, method="lower") + _ABOVE_LOWEST * scatter
         ceiling = centre + np.log(_DETAIL_OVER_NOISE)
         plain = (low < _QUIET_LOW_BAND * levels) & (logs < ceiling)
         if np.median(logs) > ceiling:
-            centre = np.quantile(logs, 0.02, method="lower")
+            centre = np.quantile(logs, _LOWEST_IN_DETAIL, method="lower")
         elif plain.mean() > quorum:
             centre = np.quantile(logs[plain], 0.5, method="lower")
         for _ in range(3):
             agrees = abs(logs - centre) < _KEPT * scatter
             structure = low / np.maximum(levels, np.exp(centre))
-            least = max(_LEAST_SHARE, min(1, 8 / agrees.sum()))
+            least = max(_LEAST_SHARE, min(1, _FEWEST_CHOSEN / agrees.sum()))
             limit = max(_QUIET_LOW_BAND, np.quantile(structure[agrees], least))
             chosen = agrees & (structure <= limit)
             centre = np.quantile(logs[chosen], 0.5, method="lower")

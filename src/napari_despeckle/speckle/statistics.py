@@ -14,6 +14,8 @@ MAX_LOOKS = 1e6
 """Speckle of a thousandth of the signal: the model of an image that has none."""
 
 _ORDERS = np.arange(1, 25)
+KURTOSIS_BY_LOOKS = 2.4
+"""The excess kurtosis of log-speckle is about this over the looks."""
 
 
 def log_mean(looks: float) -> float:

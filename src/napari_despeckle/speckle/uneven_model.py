@@ -13,7 +13,7 @@ from napari_despeckle.speckle.even_fit import Given
 from napari_despeckle.speckle.field import NoiseField
 from napari_despeckle.speckle.field_fit import fit_field
 from napari_despeckle.speckle.local import Grain
-from napari_despeckle.speckle.model import MAX_GRAIN, NoiseModel
+from napari_despeckle.speckle.model import MAX_GRAIN, MOST_GREY_EXPONENT, NoiseModel
 from napari_despeckle.speckle.patches import Crop
 from napari_despeckle.speckle.reading import Reading
 
@@ -87,6 +87,6 @@ def _grey_map(reading: Reading) -> GreyMap:
         slope = np.polyfit(
             np.log(samples.level.clip(levels[0])), reading.bend, 1, w=samples.weight
         )[0]
-        exponent = float(np.clip(slope, 0, 0.95))
+        exponent = float(np.clip(slope, 0, MOST_GREY_EXPONENT))
     strengths = np.exp(reading.curve)
     return GreyMap(exponent, abs(pivot) or 1.0, tuple(levels.tolist()), tuple(strengths.tolist()))

@@ -68,7 +68,8 @@ class Banks:
         else:
             draws = [(rng, 0)] * count
         patches = [self._patch(rng, side, shift) for rng, shift in draws]
-        return Batch(*(np.stack(part) for part in zip(*patches, strict=True)), twins)
+        image, deviation, kinds, truth, linear = map(np.stack, zip(*patches, strict=True))
+        return Batch(image, deviation, kinds, truth, linear, twins)
 
     def _patch(self, rng: Generator, side: int, shift: int) -> tuple[Array, ...]:
         """`shift` moves the speckle, and nothing else."""
