@@ -1,5 +1,7 @@
 """Failures, interruptions and leaks."""
 
+import subprocess
+import sys
 import weakref
 
 import numpy as np
@@ -16,6 +18,15 @@ from napari_despeckle.widgets.jobs import Runner
 IMAGE = noisy()
 STACK = np.stack([noisy(seed=seed) for seed in range(6)])
 LONG = np.tile(IMAGE, (40, 4, 4))
+
+
+def test_the_docks_open_without_the_libraries_of_the_file_formats():
+    code = """
+import sys
+from napari_despeckle.widgets.docks import compare, despeckle, inspect
+print(*{"av", "onnxruntime", "pydicom", "SimpleITK", "zarr"} & set(sys.modules), end="|")
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "|"
 
 
 def test_a_failure_is_one_notification_and_run_comes_back(user, viewer, monkeypatch):

@@ -5,13 +5,22 @@ import numpy as np
 from napari_despeckle.methods import total_variation as tv
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import MaxIterations, Tolerance, method
-from napari_despeckle.numerics.compiled import Array, f32
+from napari_despeckle.numerics.compiled import Array, f32, kernel, single
 from napari_despeckle.numerics.tv import Quadratic, Stop
 
 # Fitted on simulated speckle to start the search near its end: how λ falls with μ.
 _MU_POWER = 1.7
 # Under 1, so that μ settles without swinging.
 _MU_DAMPING = 0.7
+
+
+@kernel
+def _newton(f: Array, u: Array, centre: Array, weight: Array, lam: float, mu: float) -> None:
+    """Fills in the quadratic model of the data term about u."""
+    for i in range(f.size):
+        r = min(f[i] / u[i], f32(1e6))
+        step = u[i] / max(r * (f32(3) * r - f32(2) * mu), mu)
+        centre[i], weight[i] = u[i] + step * r * (r - mu), u[i] * step / lam
 
 
 @method(
@@ -30,16 +39,15 @@ def rudin_lions_osher(
     solver = tv.intensity_solver(block, start, box)
 
     def model(u: Array, lam: float) -> Quadratic:
-        r = np.minimum(f / u, f32(1e6))
-        step = 1 / np.maximum(r * (3 * r - f32(2 * mu)), f32(mu))
-        return u + u * step * r * (r - f32(mu)), u * u * step / f32(lam)
+        centre, weight = np.empty((2, *f.shape), np.float32)
+        _newton(*(single(a).ravel() for a in (f, u, centre, weight)), f32(lam), f32(mu))
+        return centre, weight
 
     def power_at(lam: float) -> float:
         def keeping_the_mean(u: Array) -> Quadratic:
             nonlocal mu
-            mu = float(
-                np.clip(mu / block.mean(f / u) ** _MU_DAMPING, 0.5, 2 + 2 * block.noise.variance)
-            )
+            mu /= block.mean(f / u) ** _MU_DAMPING
+            mu = float(np.clip(mu, 0.5, 2 + 2 * block.noise.variance))
             return model(u, lam)
 
         solver.solve(keeping_the_mean, tv.ROUGH, block.part(0, 0.5).progress)

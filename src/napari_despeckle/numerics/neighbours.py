@@ -117,6 +117,13 @@ def exponential_mean(
     )
 
 
+@inlined
+def _if_within(value: float, centre: float, low: float, high: float) -> tuple[float, float]:
+    """1 and the step from the centre, or two zeros."""
+    inside = (value >= low * centre) & (value <= high * centre)
+    return f32(1) if inside else f32(0), value - centre if inside else f32(0)
+
+
 @kernel
 def _moments_within(
     values: Array,
@@ -134,18 +141,19 @@ def _moments_within(
     low, high = bounds[0], bounds[1]
     for start in range(first, end, RUN):
         size = min(RUN, end - start)
-        centre, mean, spread = centres[start:], out[start:], variance[start:]
+        own, centre, mean, spread = values[start:], centres[start:], out[start:], variance[start:]
         for i in range(size):
-            count[i] = total[i] = squares[i] = 0
-        for offset in offsets:
-            other, there = values[start + offset :], present[start + offset :]
+            count[i], total[i] = _if_within(own[i], centre[i], low, high)
+            squares[i] = total[i] * total[i]
+        # Opposite neighbours go together, which halves the traffic to the sums.
+        for offset in offsets[: offsets.size // 2]:
+            ahead, behind = values[start + offset :], values[start - offset :]
             for i in range(size):
-                inside = (other[i] >= low * centre[i]) & (other[i] <= high * centre[i])
-                weight = there[i] * f32(inside)
-                step = weight * (other[i] - centre[i])
-                count[i] += weight
-                total[i] += step
-                squares[i] += step * step
+                one, step = _if_within(ahead[i], centre[i], low, high)
+                other, back = _if_within(behind[i], centre[i], low, high)
+                count[i] += one + other
+                total[i] += step + back
+                squares[i] += step * step + back * back
         for i in range(size):
             shift = total[i] / max(count[i], f32(1))
             mean[i] = centre[i] + shift
@@ -163,11 +171,13 @@ def moments_within(
 ) -> tuple[Array, Array]:
     """The mean and variance of the neighbours between `bounds` times the pixel's centre.
 
-    Where there are none, the mean is the centre.
+    Centres are positive. Where no neighbour counts, the mean is the centre.
     """
     grid = Padded(values.shape, radii, valid)
     variance = np.zeros_like(grid.present)
-    inputs = (grid.pad(values), grid.pad(centres), single(bounds), grid.steps @ grid.strides)
+    # No bounds take in a negative value, so the kernel need not ask what is present.
+    marked = np.where(grid.present > 0, grid.pad(values), f32(-1))
+    inputs = (marked, grid.pad(centres), single(bounds), grid.steps @ grid.strides)
     mean = grid.apply(_moments_within, *inputs, variance, workers=workers, progress=progress)
     return grid.crop(mean), grid.crop(variance)
 

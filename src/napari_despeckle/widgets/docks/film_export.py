@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.io.side_by_side import export_side_by_side
 from napari_despeckle.widgets.controls.basic import button
 from napari_despeckle.widgets.docks.base import Dock
 from napari_despeckle.widgets.jobs import Runner
@@ -40,6 +39,9 @@ class FilmExport:
             self.export(path)
 
     def export(self, path: Path) -> None:
+        # Imported here, as the formats' libraries would hold up the opening of the dock.
+        from napari_despeckle.io.side_by_side import export_side_by_side
+
         (place, along), result = self._subject(), self._workspace.result.value
         source = place.layer
         step = None if along is None else axes.seconds_per_step(source, along)

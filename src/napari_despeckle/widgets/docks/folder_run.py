@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import CheckBox, ProgressBar
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QListWidget
 
-from napari_despeckle.io.batch import Outcome, despeckle_files
 from napari_despeckle.widgets.controls.basic import button, group, text_line
 from napari_despeckle.widgets.docks.base import Dock
 from napari_despeckle.widgets.jobs import Progress, notify
+
+if TYPE_CHECKING:
+    from napari_despeckle.io.batch import Outcome
 
 _LIST_HEIGHT = 90
 
@@ -55,6 +57,9 @@ class FolderRun:
         self.failures.clear()
 
         def work(progress: Progress) -> None:
+            # Imported here, as the formats' libraries would hold up the opening of the dock.
+            from napari_despeckle.io.batch import despeckle_files
+
             for outcome in despeckle_files(
                 [folder],
                 output,
