@@ -8,12 +8,14 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
-from measure import GIVEN, best_time, psnr
+from measure import GIVEN, best_time, psnr, time_ratio
 from scipy import ndimage
 from skimage import data
 from speed import peak_memory
 
 from napari_despeckle import METHODS, despeckle
+from napari_despeckle.pipeline.run import Run, Scan
+from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.speckle.simulate import speckle
 
 NEIGHBOURS = 2
@@ -33,6 +35,13 @@ def frame_of(frames, index, method, **arguments):
     return despeckle(lazy, method, **arguments).image[index].compute(scheduler="synchronous")
 
 
+def further_frame(frames, index, method, **arguments):
+    """A call that computes that frame of a loop which is already open, on one thread."""
+    settings = Settings.checked({"method": method, **arguments})
+    run, whole = Run(Scan.open(frames, None, settings), settings), frames.shape[1:]
+    return partial(run.region, (index,), tuple(slice(0, n) for n in whole), 1, lambda _: None)
+
+
 def gain(method, drift):
     """In dB, for the middle one of five dates of one look, with no noise model given."""
     gains = []
@@ -46,16 +55,19 @@ def gain(method, drift):
 
 def by_method(methods):
     frames = loop(np.maximum(data.camera(), 1).astype(float), 5, 4, (1.3, 2.4))
-    print("| Method | Gain when still, dB | Drifting, dB | Time / alone | Peak memory / alone |")
-    print("|---|---|---|---|---|")
+    print("| Method | Gain when still, dB | Drifting, dB | One frame | Each further | Memory |")
+    print("|---|---|---|---|---|---|")
     for method in methods:
-        alone, helped = (
-            partial(frame_of, frames, 2, method, neighbours=n, **GIVEN) for n in (0, NEIGHBOURS)
+        both = [{"neighbours": n, **GIVEN} for n in (NEIGHBOURS, 0)]
+        helped, alone = (partial(frame_of, frames, 2, method, **given) for given in both)
+        figures = (
+            gain(method, (0, 0)),
+            gain(method, (1.3, 2.4)),
+            time_ratio(helped, alone),
+            time_ratio(*(further_frame(frames, 2, method, **given) for given in both)),
+            peak_memory(helped) / peak_memory(alone),
         )
-        time = best_time(helped, 3) / best_time(alone, 3)
-        memory = peak_memory(helped) / peak_memory(alone)
-        still, drifting = gain(method, (0, 0)), gain(method, (1.3, 2.4))
-        print(f"| `{method}` | {still:.1f} | {drifting:.1f} | {time:.1f} | {memory:.1f} |")
+        print(f"| `{method}` | {' | '.join(f'{x:.1f}' for x in figures)} |", flush=True)
 
 
 def by_length():

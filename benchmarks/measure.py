@@ -14,14 +14,23 @@ def psnr(clean, estimate, peak=255):
     return 10 * np.log10(peak**2 / np.mean((clean - estimate) ** 2))
 
 
+def _seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
 def best_time(call, repeats=5):
     """Seconds for the quickest of some calls, after one to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+    call()
+    return min(_seconds(call) for _ in range(repeats))
+
+
+def time_ratio(call, peer, repeats=5):
+    """Of the quickest calls. The two take turns, so that a slow spell meets both."""
+    turns = [(_seconds(call), _seconds(peer)) for _ in range(repeats + 1)]
+    ours, theirs = np.min(turns[1:], axis=0)
+    return ours / theirs
 
 
 def speckled_photograph(side=512, looks=4, grain=1):
