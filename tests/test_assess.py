@@ -107,3 +107,12 @@ def test_autocorrelation_within_a_region():
     down, across = autocorrelation(speckle((400, 400), 2, (1, 4)), np.tri(400, dtype=bool), 3)
     assert down == pytest.approx([1, 0, 0, 0], abs=0.03)
     assert across == pytest.approx(np.exp(-np.pi * (np.arange(4) / 4) ** 2), abs=0.03)
+
+
+@pytest.mark.parametrize(("method", "grain"), [("block_matching", 1), ("log_tv", 2)])
+def test_blotches_left_from_one_look_are_under(method, grain):
+    clean = photographs()[2]
+    image = noisy(clean, 1, grain)
+    weak, full = (despeckle(image, method, strength=strength) for strength in (0.5, 1))
+    assert psnr(clean, weak.image) < psnr(clean, full.image) - 3
+    assert (assess(image, weak).verdict, assess(image, full).verdict) == ("under", "good")

@@ -29,7 +29,10 @@ _LEAST_STRUCTURE = 0.2
 _RIPPLES_LEFT, _A_PART, _MOSTLY_SPECKLE = 0.12, 0.045, 3.0
 # The share of the data's fine detail that is left in typical tissue. These need no model: above
 # the first the speckle is plainly there, and below the second more smoothing has nothing to take.
-_PLAINLY_THERE, _ALREADY_SMOOTH = 0.6, 0.03
+# The second was fitted to three photographs under one to four looks.
+_PLAINLY_THERE, _ALREADY_SMOOTH = 0.6, 0.01
+# A scan's model overstates its speckle, so a weak residual says less there.
+_SMOOTH_FOR_A_SCAN = 0.03
 # Tissue is judged alone if it is this share of the image. Edges raise the detail that is left and
 # lower the local looks, so typical tissue lies at these quantiles of the two.
 _ENOUGH_TISSUE, _TYPICAL_DETAIL, _TYPICAL_LOOKS = 0.1, 0.4, 0.6
@@ -127,7 +130,8 @@ def _verdict(planes: Sequence[Plane], noise: NoiseModel) -> str:
     enough = min(_ENOUGH + _ENOUGH_BY_SEVERITY * noise.severity, _ALWAYS_ENOUGH)
     is_scan = noise.domain == "log" and noise.field is not None
     weak = np.median(structure) < _LEAST_STRUCTURE if is_scan else removed < enough
-    remains = left > _PLAINLY_THERE or (weak and left > _ALREADY_SMOOTH)
+    smooth = left <= (_SMOOTH_FOR_A_SCAN if is_scan else _ALREADY_SMOOTH)
+    remains = left > _PLAINLY_THERE or (weak and not smooth)
     if is_scan and not remains:
         remains = pooled(planes, lambda plane: _still_speckled(plane, noise)).mean() > _A_PART
     return "under" if remains else "good"
