@@ -40,7 +40,8 @@ def rudin_lions_osher(
 
     def model(u: Array, lam: float) -> Quadratic:
         centre, weight = np.empty((2, *f.shape), np.float32)
-        _newton(*(single(a).ravel() for a in (f, u, centre, weight)), f32(lam), f32(mu))
+        data, estimate = single(f).ravel(), single(u).ravel()
+        _newton(data, estimate, centre.ravel(), weight.ravel(), f32(lam), f32(mu))
         return centre, weight
 
     def power_at(lam: float) -> float:
