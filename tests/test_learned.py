@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scenes import compressed, difference, noisy, photographs, psnr
+from scenes import blocks, compressed, difference, noisy, photographs, psnr
 
 from napari_despeckle import METHODS, NoiseModel, despeckle
 from napari_despeckle.methods.block import Block
@@ -88,10 +88,21 @@ def test_a_scan_s_gain_and_offset_carry_through():
     assert difference((scaled - 5000) / 200, plain) < 1e-5
 
 
-@pytest.mark.parametrize("grain", [1, 2, (2, 5), (4, 9)])
-def test_a_still_scene_flickers_no_more_than_under_block_matching(grain):
-    scene = photographs()[0][:160, :160]
-    loop = np.stack([compressed(scene, 2, grain, seed)[0] for seed in range(4)])
+@pytest.mark.parametrize(
+    ("scene", "domain", "looks", "grain"),
+    [
+        *(("camera", "log", 2, grain) for grain in (1, 2, (2, 5), (4, 9))),
+        ("shapes", "log", 2, 1),
+        ("shapes", "intensity", 1, 1),
+        ("astronaut", "intensity", 1, 1),
+        ("astronaut", "intensity", 4, 1),
+    ],
+)
+def test_a_still_scene_flickers_no_more_than_under_block_matching(scene, domain, looks, grain):
+    scenes = {"camera": photographs()[0], "astronaut": photographs()[3]}
+    clean = (scenes | {"shapes": blocks((160, 160))})[scene][:160, :160]
+    frames = ((clean, looks, grain, seed) for seed in range(4))
+    loop = np.stack([compressed(*f)[0] if domain == "log" else noisy(*f) for f in frames])
     ours, theirs = (despeckle(loop, name).image.std(axis=0).mean() for name in PAIR)
     assert ours <= theirs
 
@@ -121,20 +132,25 @@ def test_each_part_is_filtered_for_its_own_noise():
     truth = np.log(photographs()[0][:128] + 40)
     right = np.arange(256)[None] >= 128
     fine, coarse = (np.log(speckle(truth.shape, 4, grain)) + 0.13 for grain in (1, (3, 6)))
-    image = np.exp(truth + np.where(right, 0.6 * coarse, 0.15 * fine) - 5).astype(np.float32)
+    fine, coarse = 0.15 * fine, 0.6 * coarse
     model = NoiseModel("log", 4, (2.0, 2.0))
 
-    def errors(*maps):
+    def error(noise, maps):
+        image = np.exp(truth + noise - 5).astype(np.float32)
         local = LocalNoise(*(np.atleast_2d(np.float32(values)) for values in maps))
         block = Block(image, None, model, local, 1, (1, 1), (0, 0), 1, 1, lambda _: None)
-        error = np.log(METHODS["learned"].function(block).intensity) - truth
-        return np.array([error[:, :112].std(), error[:, 144:].std()])
+        return np.log(METHODS["learned"].function(block).intensity) - truth
 
     first, second = (0.15, 1, 1, 0), (0.6, 3, 6, 0)
-    told = errors(*(np.where(right, b, a) for a, b in zip(first, second, strict=True)))
-    as_first, as_second = errors(*first), errors(*second)
-    np.testing.assert_allclose(told, [as_first[0], as_second[1]], rtol=0.03)
-    assert all(told < 0.8 * np.array([as_second[0], as_first[1]]))
+    both = np.where(right, coarse, fine)
+    told = error(both, [np.where(right, b, a) for a, b in zip(first, second, strict=True)])
+    for part, far, even, mistold in (
+        (np.s_[:, :112], np.s_[:, :48], error(fine, first), error(both, second)),
+        (np.s_[:, 144:], np.s_[:, 208:], error(coarse, second), error(both, first)),
+    ):
+        assert told[part].std() == pytest.approx(even[part].std(), rel=0.03)
+        assert (told - even)[far].std() < 1e-3
+        assert told[part].std() < 0.8 * mistold[part].std()
 
 
 def test_a_wide_surround_changes_nothing():

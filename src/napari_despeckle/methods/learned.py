@@ -16,8 +16,6 @@ from napari_despeckle.numerics.windows import Window
 
 # Coarser grain is filtered at a smaller size, where the network sees more grains at once.
 _COARSEST_AT_FULL_SIZE = 8.0
-# White speckle is overstated by this share, at which it flickers as under block matching.
-_LINEAR_CAUTION, _LOG_CAUTION = 0.04, 0.1
 # Told more than this times the variance, the network smooths no further, and a blur takes over.
 _MOST_TOLD = 2.0
 # Speckle is this unlikely to pass for a point target.
@@ -88,8 +86,7 @@ def _despeckled(block: Block) -> Array:
         grid.means(local.tilt, CELL),
     )
     block.progress(0.1)
-    caution = 1 + (_LINEAR_CAUTION if linear else _LOG_CAUTION) / noise.cell
-    told = grid.means(deviation, 2) * f32(caution * sqrt(min(block.strength, _MOST_TOLD)))
+    told = grid.means(deviation, 2) * f32(sqrt(min(block.strength, _MOST_TOLD)))
     w = grid.restore(run_network(grid.means(log_f, 1), told, kinds, block.workers))
     block.progress(0.9)
 

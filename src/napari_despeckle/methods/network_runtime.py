@@ -13,7 +13,7 @@ from napari_despeckle.numerics.compiled import Array, single
 
 WEIGHTS = Path(__file__).with_name("learned.onnx")
 # A network with one changed byte still loads, and gives a wrong image.
-WEIGHTS_SHA256 = "9892780438f265bfa5d2d3b6f7251f7f2edd6bcaa1e226441b065be3cd2063e2"
+WEIGHTS_SHA256 = "6795014ac7b9f0ba03d6f15734710e233c9cd3780f72d99d5ba0ae20ee6c313a"
 
 _CPU = "CPUExecutionProvider"
 # These come only with a package that the user chose, such as onnxruntime-gpu.
