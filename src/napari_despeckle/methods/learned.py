@@ -13,6 +13,7 @@ from napari_despeckle.methods.network_inputs import CELL, traits
 from napari_despeckle.methods.network_runtime import run_network
 from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.windows import Window
+from napari_despeckle.speckle.scan_lines import without_steps
 
 # Coarser grain is filtered at a smaller size, where the network sees more grains at once.
 _COARSEST_AT_FULL_SIZE = 8.0
@@ -87,7 +88,10 @@ def _despeckled(block: Block) -> Array:
     )
     block.progress(0.1)
     told = grid.means(deviation, 2) * f32(sqrt(min(block.strength, _MOST_TOLD)))
-    w = grid.restore(run_network(grid.means(log_f, 1), told, kinds, block.workers))
+    # The network would take the steps for detail, and sharpen them.
+    grain = [size / step for size, step in zip(noise.grain, grid.steps, strict=True)]
+    seen = without_steps(grid.means(log_f, 1), grain)
+    w = grid.restore(run_network(seen, told, kinds, block.workers))
     block.progress(0.9)
 
     # The network gives the mean of the logarithm, which lies below the logarithm of the mean.
