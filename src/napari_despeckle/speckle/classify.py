@@ -99,7 +99,9 @@ def is_intensity(patches: Patches) -> bool:
 
 def is_display(crops: Sequence[Crop], sample: Array) -> bool:
     """Whether the values were rendered for a screen: in colour, or on 256 levels at most."""
-    few_levels = len(np.unique(sample)) <= min(256, sample.size // 2)
+    most = min(256, sample.size // 2)
+    # A few values rule out most data, and spare them the sorting.
+    few_levels = all(len(np.unique(some)) <= most for some in (sample[: 4 * most], sample))
     return few_levels or any(crop.coloured for crop in crops)
 
 
