@@ -162,7 +162,7 @@ def test_large_data_go_to_ome_zarr_on_a_cluster_too(tmp_path, monkeypatch):
     assert "1 skipped" in cli(*words, "-o", "local")
     cli(*words, "-o", "local", "--overwrite")
     with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         cli(*words, "-o", "remote", "--scheduler", cluster.scheduler_address)
         assert cluster.scheduler.n_tasks
@@ -294,7 +294,7 @@ def test_a_cluster_opens_large_files_itself(tmp_path, monkeypatch):
         data = read_picture(Path(name), lazily=True).data
         np.testing.assert_array_equal(data, image)
         assert len(pickle.dumps(data)) < 5000
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, **options) as cluster:
         cli("run", *names, "-o", "out", "--method", "lee", "--scheduler", cluster.scheduler_address)
     for output in (tmp_path / "out").iterdir():

@@ -124,7 +124,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result():
     options = {
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "silence_logs": 50,
     }
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:

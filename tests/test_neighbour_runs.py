@@ -146,7 +146,7 @@ def test_one_frame_of_a_lazy_loop_reads_only_its_neighbours(index, expected):
 
 
 def test_a_cluster_gives_the_same_result():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster, Client(cluster):
         found = filtered(da.from_array(WIDE, (1, -1, -1)), tile=256).compute()
     np.testing.assert_array_equal(found, filtered(WIDE, tile=256))
