@@ -5,7 +5,11 @@ import pytest
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+from napari_despeckle import telemetry
 from napari_despeckle.speckle.simulate import bmode_phantom
+
+# Before any test module imports onnxruntime.
+telemetry.switch_off()
 
 
 @pytest.fixture(scope="session")

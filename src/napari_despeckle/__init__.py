@@ -4,6 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from napari_despeckle import telemetry
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.pipeline import output_files
 
@@ -43,6 +44,8 @@ def _record_in(path: Path) -> dict[str, Any] | None:
 
 
 output_files.record_in = _record_in
+# Here, since every process that runs any part of the package passes this line first.
+telemetry.switch_off()
 
 
 def __getattr__(name: str) -> Any:

@@ -70,6 +70,8 @@ class Method:
     """The margin in pixels beyond which fine-grained data no longer affect the estimate."""
     uses_lambda: Callable[[Mapping[str, Any]], bool]
     """Whether, with these parameters, it returns the λ(x) that it used."""
+    notes: Callable[[], tuple[str, ...]] = tuple
+    """What the user should know about running it in this process."""
 
     def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """The parameters that are not left automatic, validated."""
@@ -87,6 +89,7 @@ def method(
     takes_field: bool = False,
     reach: int = 48,
     uses_lambda: Callable[[Mapping[str, Any]], bool] = lambda _: False,
+    notes: Callable[[], tuple[str, ...]] = tuple,
 ) -> Callable[[Callable[..., Estimate]], Method]:
     """Declares `function(block, parameter: Annotated[type, Parameter] = default, ...)`."""
 
@@ -112,6 +115,7 @@ def method(
             takes_field,
             reach,
             uses_lambda,
+            notes,
         )
 
     return declare

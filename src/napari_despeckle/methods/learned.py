@@ -6,6 +6,7 @@ from math import ceil, log2, sqrt
 import numpy as np
 from PIL import Image
 
+from napari_despeckle import telemetry
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import method
 from napari_despeckle.methods.linearised import Likelihood
@@ -130,6 +131,7 @@ def _around_valid(block: Block, valid: Array) -> tuple[tuple[slice, ...], Block]
     volumetric=False,
     takes_field=True,
     reach=80,
+    notes=telemetry.notes,
 )
 def learned(block: Block) -> Estimate:
     """A small neural network that is told the speckle's strength and grain at each pixel."""

@@ -1,5 +1,6 @@
 """Runs the network of `learned` on onnxruntime, which is imported only when it is needed."""
 
+import logging
 import os
 from contextlib import nullcontext
 from functools import cache
@@ -8,6 +9,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+from napari_despeckle import telemetry
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array, single
 
@@ -42,6 +44,7 @@ def _weights() -> bytes:
 
 
 def _runtime() -> Any:
+    telemetry.switch_off()  # The environment may have been replaced since the package was imported.
     try:
         import onnxruntime
     except ImportError as error:
@@ -55,7 +58,11 @@ def _runtime() -> Any:
 def _session(workers: int, process: int) -> Any:
     """One for each `process`, because a fork does not bring a session's threads along."""
     runtime = _runtime()
+    # For Windows' own tracing, which ignores the switch, and for a runtime that started before it.
     runtime.disable_telemetry_events()
+    for note in telemetry.notes():
+        # A cluster's worker has no result to put it in.
+        logging.getLogger(__name__).warning(note)
     gpus = [name for name in _GPUS if name in runtime.get_available_providers()]
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.inter_op_num_threads = workers, 1

@@ -23,7 +23,7 @@ class _Pass:
 
     def __init__(self, scan: Scan, settings: Settings) -> None:
         self.source, noise, method = scan.source, scan.noise, settings.declaration
-        self.notes: list[str] = []
+        self.notes = list(method.notes())
         # A volume's slices may become frames below, but never neighbours.
         timeline = Timeline.of(scan.source, settings.neighbours)
         if settings.neighbours and not timeline.reach:
