@@ -14,9 +14,9 @@ from skimage import data
 from speed import peak_memory
 
 from napari_despeckle import METHODS, despeckle
+from napari_despeckle.noise.simulate import speckle
 from napari_despeckle.pipeline.run import Run, Scan
 from napari_despeckle.pipeline.settings import Settings
-from napari_despeckle.speckle.simulate import speckle
 
 NEIGHBOURS = 2
 

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from skimage import data
 
-from napari_despeckle.speckle.simulate import speckle
+from napari_despeckle.noise.simulate import speckle
 
 GIVEN = {"domain": "intensity", "looks": 4, "grain": 1}
 

@@ -13,7 +13,7 @@ from scipy import ndimage, stats
 from skimage import color, data
 
 from napari_despeckle import assess, despeckle, estimate_noise
-from napari_despeckle.speckle.simulate import speckle
+from napari_despeckle.noise.simulate import speckle
 
 SCENES = [
     np.maximum(255 * color.rgb2gray(scene), 4.0)

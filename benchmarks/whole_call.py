@@ -16,8 +16,8 @@ from measure import best_time
 from PIL import Image
 
 from napari_despeckle import despeckle, estimate_noise
+from napari_despeckle.noise.simulate import bmode_phantom
 from napari_despeckle.pipeline.settings import Settings
-from napari_despeckle.speckle.simulate import bmode_phantom
 
 PHANTOM = "phantom"
 

@@ -6,7 +6,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from napari_despeckle import telemetry
-from napari_despeckle.speckle.simulate import bmode_phantom
+from napari_despeckle.noise.simulate import bmode_phantom
 
 # Before any test module imports onnxruntime.
 telemetry.switch_off()

@@ -4,7 +4,7 @@ import numpy as np
 from scenes import photographs
 from scipy import ndimage
 
-from napari_despeckle.speckle.simulate import speckle
+from napari_despeckle.noise.simulate import speckle
 
 SCENE = photographs()[0][:128, 32:192]
 

@@ -5,9 +5,9 @@ from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 from napari_despeckle import DespeckleError, assess, despeckle
-from napari_despeckle.speckle.contrast import contrast_between
-from napari_despeckle.speckle.quality import autocorrelation
-from napari_despeckle.speckle.simulate import speckle
+from napari_despeckle.noise.simulate import speckle
+from napari_despeckle.quality.contrast import contrast_between
+from napari_despeckle.quality.measures import autocorrelation
 
 CLEAN = photographs()[0]
 CASES = {

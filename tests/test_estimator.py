@@ -3,7 +3,7 @@ import pytest
 from scenes import blocks, compressed, noisy, photographs
 
 from napari_despeckle import DespeckleError, estimate_noise
-from napari_despeckle.speckle.simulate import bmode_phantom, speckle
+from napari_despeckle.noise.simulate import bmode_phantom, speckle
 
 
 def on_photographs(make):

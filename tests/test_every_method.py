@@ -8,7 +8,7 @@ from scenes import GIVEN, blocks, compressed, difference, noisy, photographs, ps
 from scipy import ndimage
 
 from napari_despeckle import METHODS, DespeckleError, despeckle
-from napari_despeckle.speckle.simulate import bmode_phantom
+from napari_despeckle.noise.simulate import bmode_phantom
 
 
 @pytest.fixture(params=METHODS)

@@ -10,8 +10,8 @@ from scenes import blocks, compressed, difference, noisy, photographs, psnr
 
 from napari_despeckle import METHODS, NoiseModel, despeckle
 from napari_despeckle.methods.block import Block
-from napari_despeckle.speckle.local import LocalNoise
-from napari_despeckle.speckle.simulate import bmode_phantom, speckle
+from napari_despeckle.noise.local import LocalNoise
+from napari_despeckle.noise.simulate import bmode_phantom, speckle
 
 PAIR = ("learned", "block_matching")
 

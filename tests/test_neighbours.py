@@ -7,8 +7,8 @@ from scenes import GIVEN, compressed, difference, photographs, psnr
 from scipy import ndimage
 
 from napari_despeckle import METHODS, despeckle
+from napari_despeckle.noise.simulate import speckle
 from napari_despeckle.pipeline import filtering
-from napari_despeckle.speckle.simulate import speckle
 
 FLAT = np.full((128, 160), 100.0)
 

@@ -12,7 +12,7 @@ from scenes import GIVEN, blocks, compressed, noisy, psnr
 
 import napari_despeckle
 from napari_despeckle import DespeckleError, despeckle, estimate_noise
-from napari_despeckle.speckle.brightness import restore_intensity
+from napari_despeckle.noise.brightness import restore_intensity
 
 IMAGE = noisy()
 

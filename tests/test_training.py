@@ -6,7 +6,7 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from napari_despeckle.speckle import statistics
+from napari_despeckle.noise import statistics
 from napari_despeckle.training import noise_fields
 from napari_despeckle.training.batches import Banks
 

@@ -10,7 +10,7 @@ from scenes import compressed, difference, noisy, photographs, psnr
 from scipy import ndimage
 
 from napari_despeckle import METHODS, DespeckleError, NoiseModel, assess, despeckle, estimate_noise
-from napari_despeckle.speckle.simulate import bmode_phantom, speckle
+from napari_despeckle.noise.simulate import bmode_phantom, speckle
 
 # One that takes the field, one that is blended, and one that also settles and works on a root.
 KINDS = ["block_matching", "log_tv", "aubert_aujol"]

@@ -8,7 +8,7 @@ from scenes import compressed, noisy
 from scipy import ndimage
 
 from napari_despeckle import DespeckleError, despeckle
-from napari_despeckle.speckle.simulate import bmode_phantom
+from napari_despeckle.noise.simulate import bmode_phantom
 from napari_despeckle.widgets.given import Given
 from napari_despeckle.widgets.layers import axes, geometry
 from napari_despeckle.widgets.layers.regions import Numbering, new_region_layer

@@ -10,11 +10,11 @@ from napari_despeckle.pipeline import output_files
 
 if TYPE_CHECKING:
     from napari_despeckle.methods import METHODS
+    from napari_despeckle.noise.model import NoiseModel
     from napari_despeckle.pipeline.api import despeckle, estimate_noise
     from napari_despeckle.pipeline.assessment import assess
     from napari_despeckle.pipeline.recipe import Recipe
     from napari_despeckle.pipeline.result import Result
-    from napari_despeckle.speckle.model import NoiseModel
 
 __all__ = [
     "METHODS",
@@ -30,7 +30,7 @@ __all__ = [
 # Loaded on first use, so that napari's plugin discovery does not pay for numba.
 _HOMES = {
     "METHODS": "methods",
-    "NoiseModel": "speckle.model",
+    "NoiseModel": "noise.model",
     "Recipe": "pipeline.recipe",
     "Result": "pipeline.result",
     "assess": "pipeline.assessment",

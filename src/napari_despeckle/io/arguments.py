@@ -10,10 +10,10 @@ import numpy as np
 from napari_despeckle.io.axes import METRES, Axis
 from napari_despeckle.io.files import record_if_image
 from napari_despeckle.io.picture import Picture
+from napari_despeckle.noise.domains import DOMAIN_WORDS
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.pipeline.recipe import Recipe, unpack_mask
 from napari_despeckle.pipeline.source import guess_rgb
-from napari_despeckle.speckle.domains import DOMAIN_WORDS
-from napari_despeckle.speckle.model import NoiseModel
 
 
 def recipe_arguments(path: Path) -> tuple[dict[str, Any], bool]:

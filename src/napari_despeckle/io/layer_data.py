@@ -12,8 +12,8 @@ from napari_despeckle.io.files import read_picture, reader_for, reading
 from napari_despeckle.io.folders import split_name
 from napari_despeckle.io.formats.dicom import dicomdir_images, is_dicomdir, is_speckled
 from napari_despeckle.io.picture import Picture
+from napari_despeckle.noise import simulate
 from napari_despeckle.pipeline.recipe import Recipe
-from napari_despeckle.speckle import simulate
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 # A spectrum's bands would be too many layers.

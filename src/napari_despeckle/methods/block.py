@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_despeckle.noise.local import LocalNoise
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.numerics.windows import Window
-from napari_despeckle.speckle.local import LocalNoise
-from napari_despeckle.speckle.model import NoiseModel
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import Parameter, method
+from napari_despeckle.noise import statistics
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.numerics.curvelet_frame import CurveletFrame, padded_for_curvelets
 from napari_despeckle.numerics.shrinkage import douglas_rachford_step
 from napari_despeckle.numerics.tv import TotalVariation
-from napari_despeckle.speckle import statistics
 
 FAMILY = "Wavelets and curvelets"
 _PAPER = "Durand, Fadili and Nikolova 2009"

@@ -11,11 +11,11 @@ import numpy as np
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import Parameter, method
 from napari_despeckle.methods.durand_fadili_nikolova import FAMILY
+from napari_despeckle.noise import statistics
 from napari_despeckle.numerics.compiled import Array, f32, in_threads
 from napari_despeckle.numerics.fusion import median_scales, reweighted_step
 from napari_despeckle.numerics.wavelets import ORTHOGONAL, Details, WaveletGrid
 from napari_despeckle.numerics.windows import Window
-from napari_despeckle.speckle import statistics
 
 _PAPER = "Fablet and Augustin 2005"
 TEN_BASES = ("haar", "db2", "db3", "db4", "coif1", "coif2", "coif3", "sym4", "sym5", "sym6")

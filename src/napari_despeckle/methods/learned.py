@@ -14,7 +14,7 @@ from napari_despeckle.methods.network_inputs import CELL, traits
 from napari_despeckle.methods.network_runtime import run_network
 from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.windows import Window
-from napari_despeckle.speckle.scan_lines import without_steps
+from napari_despeckle.picture.scan_lines import without_steps
 
 # Coarser grain is filtered at a smaller size, where the network sees more grains at once.
 _COARSEST_AT_FULL_SIZE = 8.0

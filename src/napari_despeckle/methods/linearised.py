@@ -12,12 +12,12 @@ from math import ceil, log
 import numpy as np
 
 from napari_despeckle.methods.block import Block
+from napari_despeckle.noise import statistics
+from napari_despeckle.noise.local import Grain
 from napari_despeckle.numerics import pyramid
 from napari_despeckle.numerics.collaborative import Noise
 from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.lookup import Lookup
-from napari_despeckle.speckle import statistics
-from napari_despeckle.speckle.local import Grain
 
 # Scan conversion, JPEG and rounding add white noise that a Gaussian-shaped spectrum lacks.
 _WHITE_SHARE = 0.01

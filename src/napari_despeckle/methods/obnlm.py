@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import Parameter, method
+from napari_despeckle.noise import statistics
 from napari_despeckle.numerics.blockwise import Layout, blockwise_means
 from napari_despeckle.numerics.compiled import Array, f32
-from napari_despeckle.speckle import statistics
 
 # The Pearson distance divides by a noisy value, so blocks are compared on a root of the intensity
 # whose speckle is no stronger than this, as on a scanner's display.

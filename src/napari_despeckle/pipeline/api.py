@@ -6,12 +6,12 @@ from typing import Any
 
 from napari_despeckle.errors import DespeckleError, NoSpeckleError, whole_within
 from napari_despeckle.methods import DEFAULT_METHOD
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.pipeline.region import region_mask
 from napari_despeckle.pipeline.result import Result
 from napari_despeckle.pipeline.run import Run
 from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.settings import Settings
-from napari_despeckle.speckle.model import NoiseModel
 
 
 def available_cores() -> int:

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.noise.domains import LINEAR_DOMAINS
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array, f32
-from napari_despeckle.pipeline.colour import brightness
+from napari_despeckle.picture.colour import brightness
 from napari_despeckle.pipeline.filtering import typical_level
-from napari_despeckle.pipeline.judgement import Assessment, Plane, judgement, of_channels, pooled
 from napari_despeckle.pipeline.region import region_mask
 from napari_despeckle.pipeline.result import Result
 from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.pipeline.source import Source, as_array
 from napari_despeckle.pipeline.survey import Survey
-from napari_despeckle.speckle import quality
-from napari_despeckle.speckle.domains import LINEAR_DOMAINS
-from napari_despeckle.speckle.model import NoiseModel
-from napari_despeckle.speckle.residual import as_typical, residual_of_grey
-from napari_despeckle.speckle.tissue import speckled
+from napari_despeckle.quality import measures
+from napari_despeckle.quality.residual import as_typical, residual_of_grey
+from napari_despeckle.quality.tissue import speckled
+from napari_despeckle.quality.verdict import Assessment, Plane, judgement, of_channels, pooled
 
 __all__ = ["MOST_PIXELS", "Assessment", "Plane", "assess"]
 
@@ -148,7 +148,7 @@ def _planes(
         origin = [part.start for part in place[1]]
         local = noise.local(valid.shape, origin)
         typical = as_typical(residual, local.strength, noise)
-        structure = quality.structure_map(typical, wanted, noise, origin)
+        structure = measures.structure_map(typical, wanted, noise, origin)
         tissue = wanted & speckled(f, valid, noise, local.strength)
         yield Plane(
             data, estimate, truth, wanted, units, residual, structure, tissue, local.strength

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError, unknown, whole_within
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.pipeline import output_files
 from napari_despeckle.pipeline.settings import Settings
-from napari_despeckle.speckle.model import NoiseModel
 
 FORMAT_VERSION = 2
 _MADE_BY = f"napari-despeckle {version('napari-despeckle')}"

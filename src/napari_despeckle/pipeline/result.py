@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.pipeline.recipe import Recipe
-from napari_despeckle.speckle.model import NoiseModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.noise.model import NoiseModel
+from napari_despeckle.picture.colour import Palette
+from napari_despeckle.picture.colour_kind import ColourKind
+from napari_despeckle.picture.validity import PixelRules
 from napari_despeckle.pipeline import eager
 from napari_despeckle.pipeline.bands import BANDS, join_bands, pick_band
 from napari_despeckle.pipeline.channels import Channels, arranged
-from napari_despeckle.pipeline.colour import Palette
-from napari_despeckle.pipeline.colour_kind import ColourKind
 from napari_despeckle.pipeline.processor import Outputs
 from napari_despeckle.pipeline.recipe import unpack_mask
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.pipeline.source import Frame, Region, Source, as_array
 from napari_despeckle.pipeline.survey import Survey
-from napari_despeckle.pipeline.validity import PixelRules
-from napari_despeckle.speckle.model import NoiseModel
 
 
 @dataclass(frozen=True)

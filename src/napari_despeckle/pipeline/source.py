@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_despeckle.errors import DespeckleError, whole_within
 from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.picture.validity import unmasked
 from napari_despeckle.pipeline.deferred import Deferred
 
 MIN_SIDE = 5
@@ -146,15 +147,6 @@ def open_source(
         order,
         _checked_spacing(spacing, spatial, len(shape)),
     )
-
-
-def unmasked(data: Any, mask: Any, rgb: bool) -> tuple[Any, Any]:
-    """Moves a NumPy masked array's own mask into `mask`."""
-    if not np.ma.isMaskedArray(data):
-        return data, mask
-    absent = np.ma.getmaskarray(data)
-    present = ~(absent.any(axis=-1) if rgb else absent)
-    return data.data, present if mask is None else present & mask
 
 
 def _check_values(data: Any) -> None:

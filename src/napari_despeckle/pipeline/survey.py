@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.noise.domains import LINEAR_DOMAINS
+from napari_despeckle.noise.fit.classify import is_signed, pixel_sample, refuse_signed
+from napari_despeckle.noise.fit.estimator import estimate
+from napari_despeckle.noise.fit.patches import Crop
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.pipeline.colour import Palette
-from napari_despeckle.pipeline.colour_kind import ColourKind, colour_kind, textured
-from napari_despeckle.pipeline.repeats import Lines, find_factors, reduced_origin
+from napari_despeckle.picture.colour import Palette
+from napari_despeckle.picture.colour_kind import ColourKind, colour_kind, textured
+from napari_despeckle.picture.repeats import Lines, find_factors, reduced_origin
+from napari_despeckle.picture.validity import NoData, PixelRules
 from napari_despeckle.pipeline.source import Frame, Region, Source
-from napari_despeckle.pipeline.validity import NoData, PixelRules
-from napari_despeckle.speckle.classify import is_signed, pixel_sample, refuse_signed
-from napari_despeckle.speckle.domains import LINEAR_DOMAINS
-from napari_despeckle.speckle.estimator import estimate
-from napari_despeckle.speckle.model import NoiseModel
-from napari_despeckle.speckle.patches import Crop
 
 _SAMPLE_PIXELS = 1 << 20
 _SAMPLE_PIECES = 64

@@ -11,12 +11,12 @@ from math import ceil, floor, log
 import numpy as np
 
 from napari_despeckle.methods.block import Block, Estimate
+from napari_despeckle.noise import statistics
+from napari_despeckle.noise.local import LocalNoise
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.cells import pooled
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.pipeline.source import Region
-from napari_despeckle.speckle import statistics
-from napari_despeckle.speckle.local import LocalNoise
-from napari_despeckle.speckle.model import NoiseModel
 
 # Strengths that neighbouring frames bring are served in steps of at least this factor.
 _LEAST_STEP = 1.8

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from napari_despeckle.noise.simulate import speckle
 from napari_despeckle.pipeline.api import despeckle
-from napari_despeckle.speckle.simulate import speckle
 
 _warm: set[str] = set()
 

@@ -8,8 +8,8 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from napari_despeckle.methods.network_inputs import traits
+from napari_despeckle.noise import statistics
 from napari_despeckle.numerics.compiled import Array, single
-from napari_despeckle.speckle import statistics
 from napari_despeckle.training import noise_fields, scenes
 from napari_despeckle.training.noise_fields import NoiseField
 from napari_despeckle.training.scenes import log_uniform

@@ -12,13 +12,13 @@ import numpy as np
 from dask.base import compute, persist
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.pipeline.api import despeckle, estimate_noise
 from napari_despeckle.pipeline.recipe import Recipe
 from napari_despeckle.pipeline.result import Result
 from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.pipeline.source import as_array, guess_rgb, is_lazy
-from napari_despeckle.speckle.model import NoiseModel
 from napari_despeckle.widgets.layers.finished import Finished, limits_of_lambda
 from napari_despeckle.widgets.layers.geometry import Index, corner_of, pixels, shape_of, sides_of
 

@@ -8,9 +8,9 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize
 from scipy import special
 
+from napari_despeckle.noise import statistics
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.speckle import statistics
-from napari_despeckle.speckle.model import NoiseModel
 
 _BLUE, _ORANGE, _GREY = "#3d9be9", "#f28e2b", "#909090"
 _IN_TURN = (_ORANGE, _BLUE, "#59a14f", "#e15759", "#b07aa1", "#edc948")

@@ -6,7 +6,7 @@ from typing import Any
 
 from napari.utils import Colormap
 
-from napari_despeckle.speckle.model import NoiseModel
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.widgets.layers import placing
 from napari_despeckle.widgets.layers.finished import SUGGESTED_LIMITS, Finished
 from napari_despeckle.widgets.layers.records import KEY, belonging_to, made_from, record_of, role_of

@@ -5,15 +5,15 @@ from math import exp, prod, sqrt
 
 import numpy as np
 
+from napari_despeckle.noise.domains import LINEAR_DOMAINS
+from napari_despeckle.noise.local import LocalNoise
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.numerics.windows import Window
 from napari_despeckle.pipeline.eager import require_memory
 from napari_despeckle.pipeline.filtering import typical_level
 from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.source import Frame
-from napari_despeckle.speckle.domains import LINEAR_DOMAINS
-from napari_despeckle.speckle.local import LocalNoise
-from napari_despeckle.speckle.model import NoiseModel
 
 _WORKING_BYTES_PER_PIXEL = 64
 # The level at a pixel is the mean over so many grains on each side.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.pipeline.colour import brightness
-from napari_despeckle.speckle.contrast import contrast_between, level_of
+from napari_despeckle.picture.colour import brightness
+from napari_despeckle.quality.contrast import contrast_between, level_of
 from napari_despeckle.widgets.layers import geometry
 from napari_despeckle.widgets.layers.regions import Outline, filled
 from napari_despeckle.widgets.layers.slices import SourceSlice

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.pipeline.assessment import Assessment, Plane
-from napari_despeckle.speckle import quality
-from napari_despeckle.speckle.contrast import Contrast, contrast_between
-from napari_despeckle.speckle.residual import as_typical
+from napari_despeckle.quality import measures
+from napari_despeckle.quality.contrast import Contrast, contrast_between
+from napari_despeckle.quality.residual import as_typical
 from napari_despeckle.widgets.layers.regions import filled
 from napari_despeckle.widgets.measures.judging import Judge, lambda_of
 
@@ -117,6 +117,6 @@ def inspect(
         )
         contrasts = (before, after)
     reach = max(8, ceil(2.5 * max(noise.grain)))
-    correlation = quality.autocorrelation(plane.residual, judged.planes[0].valid, reach)
+    correlation = measures.autocorrelation(plane.residual, judged.planes[0].valid, reach)
     kind = "suggested" if used is None else "used"
     return Inspection(whole, lambda_map, kind, judged, correlation, contrasts)

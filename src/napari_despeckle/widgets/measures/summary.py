@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from napari_despeckle.noise.domains import DOMAIN_WORDS
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.pipeline.scan import Scan
-from napari_despeckle.speckle.domains import DOMAIN_WORDS
-from napari_despeckle.speckle.model import NoiseModel
 from napari_despeckle.widgets.layers.axes import pixel_size
 
 

@@ -1,0 +1,1 @@
+"""Neighbouring frames: what changed between them, and their merging."""

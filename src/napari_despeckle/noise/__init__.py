@@ -1,0 +1,1 @@
+"""The noise model: its laws and statistics, and a simulator."""

@@ -1,0 +1,1 @@
+"""The estimator, which fits a noise model to pieces of an image."""

@@ -1,0 +1,275 @@
+"""Fits the speckle's spectrum around each node of a coarse grid over the frame.
+
+As in `spectrum`, a patch's lowest frequencies tell whether it holds anatomy, and the others are
+fitted. Nodes whose grain is too wide for a patch are measured again, on patches that take every
+n-th pixel.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cache
+from itertools import product
+from math import ceil, sqrt
+
+import numpy as np
+from scipy import fft
+
+from napari_despeckle.noise import statistics
+from napari_despeckle.noise.field import MOST_TILT
+from napari_despeckle.noise.fit.patches import Crop, Patches, gather
+from napari_despeckle.numerics.compiled import Array, f32, single
+from napari_despeckle.numerics.node_grid import Grid, Pool
+
+SIDE = 16
+_PATCHES, _FEWEST_PATCHES = 2400, 100
+_LEAST_PITCH, _MOST_NODES = 24, 320
+_POOLED_CELLS = 0.9
+_RADIUS = np.hypot(*np.indices((SIDE, SIDE))).ravel()
+_FITTED = _RADIUS > 2.5
+_LOW = np.flatnonzero(~_FITTED & (_RADIUS > 0))
+_BASIS = single(fft.dct(np.eye(SIDE), norm="ortho", axis=0))
+
+# The spectra that are tried.
+_GRAINS = np.geomspace(0.3, 7.8, 11) + 0.7
+_WHITE_SHARES = (0.0, 0.03, 0.12, 0.35)
+_TILTS = np.array([0, 0.45, 0.65, 0.8])
+_LOOKS = np.array([1.0, 2.5, 100.0])
+# White noise on speckle that is finer than this is only finer speckle.
+_FINEST_UNDER_WHITE = 2.5
+# Beyond this many samples a grain's variance lies mostly in the frequencies that are not fitted.
+_WIDEST_GRAIN = 7.0
+# Anatomy passes for a wider grain too, but on real scans wider patches then are neither
+# half quiet nor twice as quiet as before, and the true speckle shows as a white share.
+_WIDE_QUIET, _QUIETER, _WIDE_WHITE = 0.5, 2.0, 0.1
+# Speckle alone takes a patch's low band past this many times its due in one patch of seven.
+_LOUD_LOW_BAND = 1.7
+# Rounding and JPEG leave up to so many grey levels on the flat parts of real screenshots, which
+# is under a quarter of what their tissue has.
+_DEAD_GREY_LEVELS, _DEAD_SHARE = 2.0, 0.22
+_LIVE_TISSUE = 0.75
+# Set on the same scans and on simulated panes. A spectrum whose misfit exceeds the least by this
+# share of it, plus this much, counts 1/e as much.
+_NEAR_SHARE, _NEAR_MISFIT = 0.15, 5e-4
+# A grain under this many samples is white.
+_UNRESOLVED = 1.15
+# Wider patches are tried if this share of the frame needs them. They aim at so many samples to a
+# grain, and count where they keep this share of the support.
+_SOME_WIDE, _SAMPLES_A_GRAIN, _WIDE_SUPPORT = 0.3, 3.5, 0.2
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Each array has a value for each node."""
+
+    down: Array
+    across: Array
+    """The grain along lines that follow the axes, which a tilt shortens."""
+    tilt: Array
+    white: Array
+    misfit: Array
+    """One minus the cosine between the amplitude spectrum and the one that fits best."""
+    quiet: Array
+    """The share of the patches around that hold speckle alone."""
+    support: Array
+    """The share of the area around that was measured, where 1 is a whole frame's."""
+    chance: Array
+    """The scatter of the patches' log deviations that speckle alone gives."""
+
+    def merged(self, other: "Nodes", taken: Array) -> "Nodes":
+        names = (entry.name for entry in fields(self))
+        return Nodes(*(np.where(taken, getattr(other, n), getattr(self, n)) for n in names))
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Each array has a value for each patch."""
+
+    boxes: Array
+    level: Array
+    deviation: Array
+    """The logarithm of the speckle's deviation."""
+    roughness: Array
+    """The logarithms of its mean step down and across, which need no model."""
+    skewness: Array
+    excess: Array
+    """The power in the low band, over what the fitted speckle has there."""
+    weight: Array
+    """Near 1 for speckle alone, and near 0 with anatomy."""
+    area: Array
+
+    @property
+    def centres(self) -> Array:
+        return self.boxes.mean(axis=1)[:, -2:]
+
+    def merged(self, kept: Array, other: "Samples", taken: Array) -> "Samples":
+        pairs = ((getattr(self, entry.name), getattr(other, entry.name)) for entry in fields(self))
+        return Samples(*(np.concatenate([mine[kept], theirs[taken]]) for mine, theirs in pairs))
+
+
+@dataclass(frozen=True)
+class Survey:
+    grid: Grid
+    nodes: Nodes
+    samples: Samples
+    dead_below: float
+    """A patch of less deviation than this is a flat panel or a lumen, and was left out."""
+
+    @property
+    def pool(self) -> Pool:
+        return Pool(self.grid, self.grid.nearest(self.samples.centres), _POOLED_CELLS)
+
+
+@cache
+def _dictionary(looks: float, tilt: float) -> tuple[Array, Array, Array]:
+    """Spectra of unit variance, their fitted roots, and the white share and log grains of each."""
+    lags = np.arange(1 - SIDE, SIDE)
+    overlap = np.array([np.correlate(row, row, "full") for row in _BASIS])
+    scaled = single([lags / statistics.correlation_width(size) for size in _GRAINS])
+    y, x = scaled[:, None, :, None], scaled[None, :, None, :]
+    steps = np.linspace(0, 1, 257)
+    of_logs = single(np.polyval([*statistics.log_series(looks)[::-1], 0], steps))
+    rho = np.exp(f32(tilt) * y * x - (y * y + x * x) / 2)
+    pure = (overlap @ np.interp(rho, steps, of_logs) @ overlap.T).reshape(-1, SIDE**2)
+    spectra = np.concatenate([(1 - share) * pure.clip(0) + share for share in _WHITE_SHARES]) + 1e-3
+    traits = np.array(list(product(_WHITE_SHARES, np.log(_GRAINS), np.log(_GRAINS))))
+    distinct = (traits[:, 0] == 0) | (traits[:, 1:].max(axis=1) > np.log(_FINEST_UNDER_WHITE))
+    roots = np.sqrt(spectra[distinct]) * _FITTED
+    roots /= np.linalg.norm(roots, axis=1, keepdims=True)
+    return single(spectra[distinct]), single(roots), single(traits[distinct])
+
+
+def _match(amplitudes: Array, tilts: Array, looks: float) -> tuple[Array, Array]:
+    """For each amplitude spectrum, the power spectrum that fits; and its traits and misfit."""
+    amplitudes = amplitudes * _FITTED
+    amplitudes /= np.linalg.norm(amplitudes, axis=1, keepdims=True) + f32(1e-30)
+    found, traits = np.empty_like(amplitudes), np.empty((len(amplitudes), 4), np.float32)
+    nearest = abs(np.subtract.outer(abs(tilts), _TILTS)).argmin(axis=1)
+    for kind in np.unique(nearest):
+        spectra, roots, table = _dictionary(looks, float(_TILTS[kind]))
+        members = nearest == kind
+        misfits = 1 - amplitudes[members] @ roots.T
+        least = misfits.min(axis=1, keepdims=True)
+        # The mean over the near fits interpolates between the entries.
+        shares = np.exp(
+            np.maximum((least - misfits) / (f32(_NEAR_SHARE) * least + f32(_NEAR_MISFIT)), -30)
+        )
+        shares /= shares.sum(axis=1, keepdims=True)
+        found[members], traits[members] = shares @ spectra, np.hstack([shares @ table, least])
+    return found, traits
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("pk,pk->p", first.reshape(len(first), -1), second.reshape(len(first), -1))
+
+
+def _fit(
+    patches: Patches, linear: bool, steps: tuple[int, int], grid: Grid
+) -> tuple[Nodes, Samples]:
+    values = patches.logarithm() if linear else patches.values
+    count, level = len(values), patches.means
+    centred = (
+        values - single(values.mean(axis=(1, 2), dtype=float) if linear else level)[:, None, None]
+    )
+    unit = np.maximum(abs(centred).mean(axis=(1, 2)), f32(1e-38))
+    centred /= unit[:, None, None]
+    square = centred * centred
+    skewness = _dot(square, centred) * SIDE / (square.sum(axis=(1, 2)) + f32(1e-20)) ** 1.5
+    falling = centred[:, 1:, 1:] - centred[:, :-1, :-1]
+    rising = centred[:, 1:, :-1] - centred[:, :-1, 1:]
+    a, b, c = _dot(falling, falling), _dot(rising, rising), _dot(falling, rising)
+    # The mean products of the slopes: down², across², and down × across.
+    slopes = np.stack([a + b + 2 * c, a + b - 2 * c, a - b], axis=1) / (a + b + f32(1e-20))[:, None]
+    roughness = np.log(np.maximum(slopes[:, :2] * (a + b)[:, None], f32(1e-9))) / 2
+
+    rows = (centred.reshape(-1, SIDE) @ _BASIS.T).reshape(-1, SIDE, SIDE)
+    amplitude = abs(_BASIS @ rows).reshape(count, -1)
+    power = amplitude * amplitude
+    low = power[:, _LOW]
+    size = np.sqrt(power @ single(_FITTED)) + f32(1e-10)
+    unmarked = 1 / (1 + np.maximum(skewness, 0) ** 6)
+    weight = unmarked / (1 + low.sum(axis=1) / (size * size)) + f32(1e-6)
+    told = statistics.looks_from_log_skewness(float(np.average(skewness, weights=weight)))
+    looks = float(_LOOKS[abs(_LOOKS**-0.5 - told**-0.5).argmin()])
+
+    span = SIDE * sqrt(steps[0] * steps[1])
+    centres = patches.boxes.mean(axis=1)[:, -2:]
+    pool = Pool(grid, grid.nearest(centres), _POOLED_CELLS * max(1, round(span / grid.pitch, 1)))
+    for _ in range(3):
+        down, across, both = pool.total(slopes, weight / weight.max()).T.astype(float)
+        tilt = np.clip(-both / (np.sqrt(abs(down * across)) + 1e-30), -MOST_TILT, MOST_TILT)
+        spectra, traits = _match(pool.total(amplitude, weight / size), tilt, looks)
+        # Weighing by a root of the spectrum heeds the frequencies that hold the energy.
+        shares = _FITTED / np.sqrt(np.sqrt(spectra))
+        shares /= np.sum(shares * spectra, axis=1, keepdims=True)
+        variance = _dot(power, shares[pool.node]) + f32(1e-20)
+        excess = np.mean(low / spectra[:, _LOW][pool.node], axis=1) / variance
+        weight = unmarked / (1 + np.minimum(excess / f32(_LOUD_LOW_BAND), 1e3) ** 4) + f32(1e-6)
+    area = np.full(count, span**2 / patches.overlap / grid.pitch**2)
+    sizes = np.exp(traits[:, 1:3])
+    # Speckle that is white on every n-th pixel may be of any finer grain.
+    sizes *= np.where(sizes < _UNRESOLVED, np.sqrt(steps), steps)
+    nodes = Nodes(
+        sizes[:, 0],
+        sizes[:, 1],
+        tilt,
+        traits[:, 0],
+        traits[:, 3],
+        pool.mean(weight, area),
+        pool.mass(area),
+        np.sqrt(
+            (2 + statistics.KURTOSIS_BY_LOOKS / looks) * np.sum((shares * spectra) ** 2, axis=1)
+        )
+        / 2,
+    )
+    scale = np.log(unit)
+    roughness += scale[:, None]
+    return nodes, Samples(
+        patches.boxes,
+        level,
+        np.log(variance) / 2 + scale,
+        roughness,
+        skewness,
+        excess,
+        weight,
+        area,
+    )
+
+
+def survey(
+    crops: Sequence[Crop], frame: tuple[int, int], linear: bool, display: bool
+) -> Survey | None:
+    """None if there is too little to go on."""
+    grid, steps = Grid.over(frame, _LEAST_PITCH, _MOST_NODES), (1, 1)
+    patches = gather(crops, (-2, -1), SIDE, steps, _PATCHES)
+    deviations = patches.deviations
+    dead_below = 0.0
+    if len(patches) and not linear:
+        dead_below = _DEAD_SHARE * float(np.quantile(deviations, _LIVE_TISSUE))
+        dead_below = min(dead_below, _DEAD_GREY_LEVELS) if display else dead_below / 2
+    patches = patches[deviations > dead_below]
+    if len(patches) < _FEWEST_PATCHES:
+        return None
+    nodes, samples = _fit(patches, linear, steps, grid)
+    for _ in range(2):
+        sizes, voice = np.transpose([nodes.down, nodes.across]), nodes.support * nodes.quiet
+        wide = (sizes > _WIDEST_GRAIN * np.array(steps)).any(axis=1)
+        if voice[wide].sum() <= _SOME_WIDE * voice.sum():
+            break
+        typical = np.exp(np.average(np.log(sizes[wide]), 0, voice[wide]))
+        down, across = typical / _SAMPLES_A_GRAIN
+        steps = (max(ceil(down), steps[0]), max(ceil(across), steps[1]))
+        patches = gather(crops, (-2, -1), SIDE, steps, _PATCHES // 2)
+        patches = patches[patches.deviations > dead_below]
+        if len(patches) < _FEWEST_PATCHES:
+            break
+        wider, more = _fit(patches, linear, steps, grid)
+        taken = wide & (wider.white < _WIDE_WHITE) & (wider.support > _WIDE_SUPPORT * nodes.support)
+        # One verdict for the frame, since chance alone passes some nodes.
+        needed = np.minimum(_QUIETER * nodes.quiet, _WIDE_QUIET)
+        if voice @ (taken * wider.quiet) < voice @ (wide * needed):
+            break
+        nodes = nodes.merged(wider, taken)
+        samples = samples.merged(
+            ~taken[grid.nearest(samples.centres)], more, taken[grid.nearest(more.centres)]
+        )
+    return Survey(grid, nodes, samples, dead_below)

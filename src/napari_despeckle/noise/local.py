@@ -1,0 +1,54 @@
+"""The noise at each pixel of a block, and the shape of its grain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_despeckle.noise import statistics
+from napari_despeckle.numerics.compiled import Array
+
+
+class Grain(NamedTuple):
+    """The speckle's correlation at one place. The fields are those of `LocalNoise`."""
+
+    down: float
+    across: float
+    tilt: float = 0.0
+    white: float = 0.0
+
+    def correlation(self, lags: Array) -> Array:
+        """Of the intensity without its white share, for each pair of lags."""
+        y, x = np.ix_(*(lags / statistics.correlation_width(size) for size in self[:2]))
+        return np.exp((2 * self.tilt * y * x - y * y - x * x) / (2 - 2 * self.tilt**2))
+
+    @property
+    def upright(self) -> tuple[float, float]:
+        """The sizes of an untilted grain of the same area."""
+        narrowing = sqrt(sqrt(1 - self.tilt**2))
+        return max(self.down * narrowing, 1), max(self.across * narrowing, 1)
+
+
+@dataclass(frozen=True)
+class LocalNoise:
+    """Each array is float32, and broadcasts to the block's last two axes."""
+
+    strength: Array
+    """The deviation of the noise's logarithm, over that of the typical model."""
+    down: Array
+    across: Array
+    """The grain's extent in pixels, along each of the two axes."""
+    tilt: Array
+    """The correlation coefficient of the grain's Gaussian shape: 0 unless it is turned."""
+    white: Array = field(default_factory=lambda: np.zeros((1, 1), np.float32))
+    """The share of the variance that is finer noise on top of the speckle."""
+
+    @classmethod
+    def even(cls, grain: Sequence[float]) -> "LocalNoise":
+        return cls(*(np.full((1, 1), value, np.float32) for value in (1, *grain[-2:], 0)))
+
+    @property
+    def is_even(self) -> bool:
+        return all(getattr(self, entry.name).size == 1 for entry in fields(self))

@@ -1,0 +1,1 @@
+"""What each pixel of a picture is: tissue, surround, mark or overlay."""

@@ -1,0 +1,1 @@
+"""The verdict, the score and measures of regions."""

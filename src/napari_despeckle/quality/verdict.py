@@ -1,0 +1,218 @@
+"""The verdict and the figures that need no reference, from planes of data and result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from napari_despeckle.noise import statistics
+from napari_despeckle.noise.domains import Units
+from napari_despeckle.noise.model import NoiseModel
+from napari_despeckle.numerics.compiled import Array, f32
+from napari_despeckle.numerics.morphology import opened
+from napari_despeckle.numerics.windows import Window
+from napari_despeckle.quality import measures
+from napari_despeckle.quality.residual import as_typical
+
+# Fitted to photographs under simulated speckle, to call "over" what is 1.5 dB past the best
+# strength: the share of the pixels with structure, and its mean excess over `_USUAL_STRUCTURE`.
+_MOST_STRUCTURE, _MOST_EXCESS, _USUAL_STRUCTURE = 0.08, 0.12, 1.5
+# From the same, for "under": the least share of the speckle's variance to remove, at no severity
+# and by severity, and at most.
+_ENOUGH, _ENOUGH_BY_SEVERITY, _ALWAYS_ENOUGH = 0.4, 0.55, 0.83
+# A real scan's model includes some of the tissue's texture, which a good result keeps. There the
+# median structure tells instead. On fourteen real B-modes a blur of 0.7 px gave at most 0.13, and
+# the default at least 0.27.
+_LEAST_STRUCTURE = 0.2
+# From the same scans: speckle that is left in one organ keeps this share of its ripples, all over
+# this share of the tissue, where the data vary by less than this many times the speckle's variance.
+_RIPPLES_LEFT, _A_PART, _MOSTLY_SPECKLE = 0.12, 0.045, 3.0
+# The share of the data's fine detail that is left in typical tissue. These need no model: above
+# the first the speckle is plainly there, and below the second more smoothing has nothing to take.
+# The second was fitted to three photographs under one to four looks.
+_PLAINLY_THERE, _ALREADY_SMOOTH = 0.6, 0.01
+# A scan's model overstates its speckle, so a weak residual says less there.
+_SMOOTH_FOR_A_SCAN = 0.03
+# Tissue is judged alone if it is this share of the image. Edges raise the detail that is left and
+# lower the local looks, so typical tissue lies at these quantiles of the two.
+_ENOUGH_TISSUE, _TYPICAL_DETAIL, _TYPICAL_LOOKS = 0.1, 0.4, 0.6
+_WORDS = {
+    "under": "Speckle remains: the residual is weaker than the speckle. Raise Strength.",
+    "good": "Good: the residual looks like speckle and little else.",
+    "over": "Structure was removed: the residual holds more than speckle. Lower Strength.",
+}
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One 2D piece of the data, its result and its reference, in the input's units."""
+
+    data: Array
+    estimate: Array
+    truth: Array | None
+    valid: Array
+    units: Units
+    residual: Array
+    structure: Array
+    """Above `measures.STRUCTURE_LEVEL`, the residual holds more than speckle."""
+    tissue: Array
+    """The valid pixels that hold speckle."""
+    strength: Array
+    """That of the speckle, relative to the typical."""
+
+
+@dataclass(frozen=True)
+class Assessment:
+    verdict: str
+    """One of "under", "good" and "over"."""
+    score: float
+    """One minus the estimated squared error over the speckle's own: 0 for no filter, near 1 for
+    a perfect one, and lower again as detail is lost. It ranks results of one image."""
+    enl: float
+    """The result's equivalent number of looks, in its smoother parts."""
+    residual_mean: float
+    residual_variance: float
+    expected_variance: float
+    structure: float
+    """The share of the pixels where the residual holds more than speckle."""
+    edge_preservation: float
+    noise: NoiseModel
+    planes: Sequence[Plane] = field(repr=False, compare=False)
+    psnr: float | None = None
+    """The peak is 255 for an 8-bit reference, and otherwise the reference's largest size."""
+    ssim: float | None = None
+    snr: float | None = None
+    mae: float | None = None
+
+    @property
+    def explanation(self) -> str:
+        return _WORDS[self.verdict]
+
+
+def pooled(planes: Sequence[Plane], pick: Callable[[Plane], Any]) -> Array:
+    return np.concatenate([pick(plane)[plane.valid] for plane in planes]).astype(float)
+
+
+def _additive(plane: Plane, noise: NoiseModel) -> tuple[Array, Array, Array]:
+    """The data and the estimate near unit size, and the local variance of the data's noise."""
+    units = plane.units
+    f, u = (np.where(plane.valid, part, f32(units.level)) for part in (plane.data, plane.estimate))
+    if noise.domain in ("log", "db"):
+        f, u = (np.log(np.clip(units.to_intensity(part), 1e-15, 1e15)) for part in (f, u))
+        return f, u, np.ones_like(f) * np.square(f32(noise.log_deviation) * plane.strength)
+    f, u = (np.clip(part / f32(units.level), -1e9, 1e9) for part in (f, u))
+    power = 1 if noise.domain == "intensity" else 0.5
+    share = 1 - statistics.moment(noise.looks, power) ** 2 / statistics.moment(
+        noise.looks, 2 * power
+    )
+    return (
+        f,
+        u,
+        Window.gaussian((1, 1), f.shape, plane.valid).mean(f * f)
+        * np.minimum(f32(share) * plane.strength**2, 1),
+    )
+
+
+def _verdict(planes: Sequence[Plane], noise: NoiseModel) -> str:
+    tissue = sum(np.count_nonzero(plane.tissue) for plane in planes)
+    if tissue > _ENOUGH_TISSUE * sum(plane.valid.sum() for plane in planes):
+        planes = [replace(plane, valid=plane.tissue) for plane in planes]
+    structure = pooled(planes, lambda plane: plane.structure)
+    residual = pooled(planes, lambda plane: as_typical(plane.residual, plane.strength, noise))
+    removed = float(measures.normalised_residual(residual, noise.looks).var())
+    left = float(
+        np.quantile(pooled(planes, lambda plane: _detail_left(plane, noise, 1)), _TYPICAL_DETAIL)
+    )
+    excess = np.mean(np.maximum(structure - _USUAL_STRUCTURE, 0))
+    if np.mean(structure > measures.STRUCTURE_LEVEL) > _MOST_STRUCTURE or excess > _MOST_EXCESS:
+        return "over"
+    # Where speckle is faint, the best result leaves much of it in the detail.
+    enough = min(_ENOUGH + _ENOUGH_BY_SEVERITY * noise.severity, _ALWAYS_ENOUGH)
+    is_scan = noise.domain == "log" and noise.field is not None
+    weak = np.median(structure) < _LEAST_STRUCTURE if is_scan else removed < enough
+    smooth = left <= (_SMOOTH_FOR_A_SCAN if is_scan else _ALREADY_SMOOTH)
+    remains = left > _PLAINLY_THERE or (weak and not smooth)
+    if is_scan and not remains:
+        remains = pooled(planes, lambda plane: _still_speckled(plane, noise)).mean() > _A_PART
+    return "under" if remains else "good"
+
+
+def _still_speckled(plane: Plane, noise: NoiseModel) -> Array:
+    """Solid areas that keep their ripples. Anatomy that was kept leaves gaps between its lines."""
+    ripples = (_detail_left(plane, noise, 2) > _RIPPLES_LEFT) & plane.valid
+    radii = [round(4 + 2 * size) for size in noise.grain[-2:]]
+    data, _, expected = _additive(plane, noise)
+    _, variance = Window.box(radii, data.shape, plane.valid).moments(data)
+    return opened(ripples, radii) & (variance < _MOSTLY_SPECKLE * expected)
+
+
+def _detail_left(plane: Plane, noise: NoiseModel, order: int) -> Array:
+    """The power of the result's differences over the data's, across a third of a grain."""
+    lags = [max(round(size / 3), 1) for size in noise.grain[-2:]]
+
+    def power(values: Array, axis: int, lag: int) -> Array:
+        inside = plane.valid
+        for way in (lag, -lag)[:order]:
+            values, inside = (
+                values - np.roll(values, way, axis),
+                inside & np.roll(inside, way, axis),
+            )
+        return np.square(values) * inside
+
+    before, after = (
+        power(part, 0, lags[0]) + power(part, 1, lags[1]) for part in _additive(plane, noise)[:2]
+    )
+    window = Window.box([2 + 2 * lag for lag in lags], plane.valid.shape, plane.valid)
+    return window.mean(after) / (window.mean(before) + f32(1e-30))
+
+
+def of_channels(parts: Sequence[Assessment], noise: NoiseModel) -> Assessment:
+    """The worst verdict, and the mean of each figure."""
+    figures: dict[str, Any] = {
+        name: float(np.mean([getattr(part, name) for part in parts]))
+        for name, value in vars(parts[0]).items()
+        if isinstance(value, float)
+    }
+    verdict = min((part.verdict for part in parts), key=["over", "under", "good"].index)
+    planes = [plane for part in parts for plane in part.planes]
+    return Assessment(verdict=verdict, noise=noise, planes=planes, **figures)
+
+
+def judgement(planes: Sequence[Plane], noise: NoiseModel) -> Assessment:
+    totals = np.zeros(4)
+    for plane in planes:
+        rows, columns = (np.flatnonzero(plane.valid.any(axis=axis)) for axis in (1, 0))
+        box = np.s_[max(rows[0] - 2, 0) : rows[-1] + 3, max(columns[0] - 2, 0) : columns[-1] + 3]
+        f, u, variance, valid = (part[box] for part in (*_additive(plane, noise), plane.valid))
+        error = measures.expected_error(f, u, variance, valid, noise)
+        totals += (
+            error,
+            variance[valid].sum(dtype=float),
+            *measures.edge_slopes(f, u, valid, noise),
+        )
+    error, speckle, kept_slope, slope = totals
+
+    def local_looks(plane: Plane) -> Array:
+        u = plane.units.to_intensity(np.where(plane.valid, plane.estimate, f32(plane.units.level)))
+        radii = [round(4 + 2 * size) for size in noise.grain[-2:]]
+        mean, variance = Window.box(radii, u.shape, plane.valid).moments(np.minimum(u, f32(1e15)))
+        return mean * mean / np.maximum(variance, f32(1e-6) * mean * mean + f32(1e-30))
+
+    residual, structure = (
+        pooled(planes, lambda p: p.residual),
+        pooled(planes, lambda p: p.structure),
+    )
+    share = float(np.mean(structure > measures.STRUCTURE_LEVEL))
+    return Assessment(
+        verdict=_verdict(planes, noise),
+        score=float(1 - error / max(speckle, 1e-300)),
+        enl=float(np.quantile(pooled(planes, local_looks), _TYPICAL_LOOKS)),
+        residual_mean=float(residual.mean()),
+        residual_variance=float(residual.var()),
+        expected_variance=noise.variance,
+        structure=share,
+        edge_preservation=float(kept_slope / slope) if slope else 1.0,
+        noise=noise,
+        planes=planes,
+    )

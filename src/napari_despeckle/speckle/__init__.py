@@ -1,1 +1,0 @@
-"""Domains, the noise model, its estimator, a simulator and quality measures."""
