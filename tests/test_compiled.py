@@ -99,7 +99,7 @@ else:
     assert output_of(code) == "[0, 1]\n"
 
 
-def test_the_cache_is_used_until_any_source_file_changes(tmp_path):
+def test_the_cache_is_used_until_an_imported_file_changes(tmp_path):
     package = tmp_path / "napari_despeckle"
     source = Path(napari_despeckle.__file__).parent
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__", "*.onnx"))

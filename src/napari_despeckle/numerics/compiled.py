@@ -7,6 +7,7 @@ tests, so callers pass finite values only.
 
 import hashlib
 import os
+import re
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -37,15 +38,32 @@ _OPTIONS = {
     "_nrt": False,
 }
 _MOST_THREADS = 4096
+_IMPORT = r"from (napari_despeckle[\w.]*) import (\([^)]*|.*)"
 _pools: WeakValueDictionary[int, ThreadPoolExecutor] = WeakValueDictionary()
 
 
 @cache
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(hashlib.sha256(path.read_bytes()).digest())
-    return digest.hexdigest()
+def _imported(module: str) -> tuple[bytes, list[str]]:
+    """The digest of one of the package's modules, and the names that it imports from the rest."""
+    path = Path(__file__).parents[2].joinpath(*module.split("."))
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    source = path.read_bytes() if path.is_file() else b""
+    names = [
+        full
+        for origin, listed in re.findall(_IMPORT, source.decode())
+        for full in [origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", listed))]
+    ]
+    return hashlib.sha256(source).digest(), names
+
+
+@cache
+def _source_digest(module: str) -> str:
+    """Of a module and all that it draws on."""
+    seen, waiting = set(), {module}
+    while waiting:
+        seen |= waiting
+        waiting = {name for other in waiting for name in _imported(other)[1]} - seen
+    return hashlib.sha256(b"".join(_imported(name)[0] for name in sorted(seen))).hexdigest()
 
 
 def kernel(function: Function) -> Function:
@@ -57,7 +75,7 @@ def kernel(function: Function) -> Function:
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
         index = compiled._cache._cache_file
-        index._source_stamp = (index._source_stamp, _source_digest())
+        index._source_stamp = (index._source_stamp, _source_digest(function.__module__))
     except (RuntimeError, AttributeError, OSError):
         return numba.njit(**_OPTIONS)(function)
     return compiled
