@@ -48,3 +48,13 @@ def difference(first, second):
     """Root mean square, relative to the second's."""
     first, second = np.asarray(first, float), np.asarray(second, float)
     return np.sqrt(np.mean((first - second) ** 2) / np.mean(second**2))
+
+
+def steps(shape=(144, 192)):
+    rows, columns = np.indices(shape)
+    return 60.0 + 120 * ((rows // 36 + columns // 48) % 2)
+
+
+def grey_speckle(shape, grain, seed=0):
+    noise = np.log(speckle(shape, 2, grain, seed))
+    return (noise - noise.mean()) / noise.std()
