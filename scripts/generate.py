@@ -1,8 +1,9 @@
-"""Writes what follows from the methods' declarations: the manifest and the table in the docs.
+"""Writes what follows from the methods' declarations: the manifest, the options and the docs.
 
 usage: python scripts/generate.py
 """
 
+import json
 from pathlib import Path
 
 import yaml
@@ -106,11 +107,24 @@ def method_reference():
     return "\n".join(lines) + "\n"
 
 
+def method_parameters():
+    users = {}
+    for method in METHODS.values():
+        for name, parameter in method.parameters.items():
+            users.setdefault(name, {})[method.name] = parameter.kind.__name__
+    listed = {
+        name: {"kind": next(iter(kinds.values())), "methods": ", ".join(kinds)}
+        for name, kinds in users.items()
+    }
+    return json.dumps(listed, indent=2) + "\n"
+
+
 def generated():
     page = ROOT / "docs" / "methods.md"
     written = page.read_text("utf-8").partition(MARK)[0]
     return {
         ROOT / "src" / PACKAGE / "napari.yaml": manifest(),
+        ROOT / "src" / PACKAGE / "cli" / "method_parameters.json": method_parameters(),
         page: written + MARK + method_reference(),
     }
 

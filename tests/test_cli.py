@@ -326,3 +326,23 @@ def test_a_batch_reports_each_file_and_can_be_cancelled(tmp_path, monkeypatch, s
     ]
     assert shares == sorted(shares)
     assert [path.name[:12] for path in (tmp_path / "out").iterdir()] == ["a_despeckled"]
+
+
+@pytest.mark.parametrize(
+    ("words", "unneeded"),
+    [
+        ("--help", "numba numpy scipy"),
+        ("run --help", "numba numpy scipy"),
+        ("run a.npy -o out --method lee", "dask.array"),
+    ],
+)
+def test_only_what_is_needed_is_imported(words, unneeded):
+    code = f"""
+import atexit, sys
+from napari_despeckle.cli import main
+libraries = "av nibabel nrrd onnxruntime pydicom zarr {unneeded}".split()
+atexit.register(lambda: print("loaded:", [name for name in libraries if name in sys.modules]))
+main()
+"""
+    said = subprocess.check_output([sys.executable, "-c", code, *words.split()], text=True)
+    assert said.endswith("loaded: []\n")

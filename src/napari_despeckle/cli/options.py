@@ -1,14 +1,15 @@
 """Options that stand for arguments of `despeckle`, the methods' own parameters among them."""
 
+import json
 from collections.abc import Callable
 from functools import wraps
 from inspect import Parameter, signature
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.methods import METHODS
 
 Command = Callable[..., None]
 
@@ -68,16 +69,13 @@ RUN_OPTIONS: _Options = {
 
 
 def _method_options() -> _Options:
-    users: dict[str, list[str]] = {}
-    for method in METHODS.values():
-        for name in method.parameters:
-            users.setdefault(name, []).append(method.name)
-    options: _Options = {}
-    for name, methods in users.items():
-        described = METHODS[methods[0]].parameters[name]
-        kind = {int: float, list: str}.get(described.kind, described.kind)
-        options[name] = (kind, f"For {', '.join(methods)}.", lambda value: value)
-    return options
+    """From a list that scripts/generate.py writes, as importing the methods loads their kernels."""
+    kinds = {"bool": bool, "float": float, "int": float, "str": str, "list": str}
+    listed = json.loads(Path(__file__).with_name("method_parameters.json").read_bytes())
+    return {
+        name: (kinds[entry["kind"]], f"For {entry['methods']}.", lambda value: value)
+        for name, entry in listed.items()
+    }
 
 
 METHOD_OPTIONS = _method_options()

@@ -7,7 +7,6 @@ from math import prod
 from pathlib import Path
 from typing import Any, Literal
 
-import dask.array as da
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError, unknown
@@ -17,7 +16,6 @@ from napari_despeckle.io.atomic import remove_abandoned
 from napari_despeckle.io.computing import Computer
 from napari_despeckle.io.decoding import without_name
 from napari_despeckle.io.files import (
-    FORMATS,
     read_picture,
     read_record,
     reading,
@@ -25,7 +23,7 @@ from napari_despeckle.io.files import (
     write_pictures,
 )
 from napari_despeckle.io.folders import LAYERS, find_images, output_stems
-from napari_despeckle.io.formats import WRITERS, Writer
+from napari_despeckle.io.formats import FORMATS, WRITERS, Writer
 from napari_despeckle.io.picture import LARGE_PIXELS, Picture
 from napari_despeckle.pipeline.api import despeckle
 from napari_despeckle.pipeline.eager import Progress
@@ -168,9 +166,12 @@ class Batch:
         require_room(stem.parent, [(w, 4 * prod(source.data.shape)) for w in writers.values()])
 
         computer = Computer(self.workers, progress)
-        lazy = self.on_cluster or WRITERS["zarr"] in writers.values()
-        data = da.asarray(source.data) if lazy else source.data
-        filtering = 0 if isinstance(data, da.Array) else 1 - _WRITING_SHARE
+        data = source.data
+        if self.on_cluster or WRITERS["zarr"] in writers.values():
+            import dask.array as da
+
+            data = da.asarray(data)
+        filtering = 1 - _WRITING_SHARE if isinstance(data, np.ndarray) else 0
         arguments = file_arguments(
             source, self.arguments, own_spacing=self.own_spacing, own_channels=self.own_channels
         )

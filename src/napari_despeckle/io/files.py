@@ -16,6 +16,7 @@ from napari_despeckle.io.computing import Computer
 from napari_despeckle.io.decoding import decoding, naming
 from napari_despeckle.io.formats import (
     DICOM,
+    FORMATS,
     OTHER_SUFFIXES,
     READERS,
     WRITERS,
@@ -23,13 +24,11 @@ from napari_despeckle.io.formats import (
     Reader,
     Writer,
 )
-from napari_despeckle.io.formats.dicom import has_dicom_mark, lacks_only_the_mark
-from napari_despeckle.io.formats.ome_zarr import is_zarr
+from napari_despeckle.io.formats.marks import is_dicom, is_zarr
 from napari_despeckle.io.picture import Picture, rounded
 from napari_despeckle.io.record import restored
 from napari_despeckle.pipeline.eager import require_memory
 
-FORMATS = f"{', '.join(reader.name for reader in READERS[:-1])} or {READERS[-1].name}"
 _MARKED_BYTES = 512
 
 
@@ -47,7 +46,7 @@ def reader_for(path: Path) -> Reader | None:
     for reader in READERS:
         if suffix_of(path) in reader.suffixes:
             return reader
-    return DICOM if has_dicom_mark(path) or lacks_only_the_mark(path) else None
+    return DICOM if is_dicom(path) else None
 
 
 def _by_content(path: Path) -> Reader | None:
@@ -74,7 +73,7 @@ def reading(path: Path) -> Iterator[Reader]:
         except DespeckleError as error:
             with decoding(reader.name):
                 actual = _by_content(path) if path.is_file() else None
-            if actual is None or actual.read is reader.read:
+            if actual is None or actual.read == reader.read:
                 raise
             raise DespeckleError(
                 f"It is named as {reader.name}, but holds {actual.name}. "

@@ -8,7 +8,7 @@ from pathlib import Path
 from napari_despeckle.io.decoding import naming
 from napari_despeckle.io.files import reader_for, suffix_of
 from napari_despeckle.io.formats import WRITERS
-from napari_despeckle.io.formats.dicom import dicomdir_images, is_dicomdir
+from napari_despeckle.io.formats.marks import is_dicomdir
 
 LAYERS = ("despeckled", "residual", "lambda", "side_by_side")
 _OUTPUT_ENDINGS = tuple(f"_{layer}{w.suffix}" for layer in LAYERS for w in WRITERS.values())
@@ -41,6 +41,8 @@ def find_images(
 
     def found_in(given: Path) -> Iterable[tuple[Path, Path]]:
         if is_dicomdir(given):
+            from napari_despeckle.io.formats.dicom_header import dicomdir_images
+
             with naming(given):
                 listed = dicomdir_images(given)
             return [(path, path.parent.relative_to(given.parent)) for path in listed]

@@ -10,7 +10,8 @@ from napari_despeckle.io.axes import LONG_NAMES, PIXEL
 from napari_despeckle.io.decoding import naming
 from napari_despeckle.io.files import read_picture, reader_for, reading
 from napari_despeckle.io.folders import split_name
-from napari_despeckle.io.formats.dicom import dicomdir_images, is_dicomdir, is_speckled
+from napari_despeckle.io.formats.dicom_header import dicomdir_images, is_speckled
+from napari_despeckle.io.formats.marks import is_dicomdir
 from napari_despeckle.io.picture import Picture
 from napari_despeckle.noise import simulate
 from napari_despeckle.pipeline.recipe import Recipe

@@ -1,27 +1,31 @@
-"""One file a format, and the table of what each can do."""
+"""One file a format, and the table of what each can do.
+
+The table imports none of them, so a format's library is loaded when a file needs it.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from napari_despeckle.io.computing import Computer
-from napari_despeckle.io.formats import (
-    dicom,
-    metaimage,
-    nifti,
-    npy,
-    nrrd,
-    ome_tiff,
-    ome_zarr,
-    photograph,
-    tiff,
-    video,
-    video_encoding,
-    volumes,
-)
-from napari_despeckle.io.picture import Picture
+if TYPE_CHECKING:
+    from napari_despeckle.io.computing import Computer
+    from napari_despeckle.io.picture import Picture
+
+
+@dataclass(frozen=True)
+class _Late:
+    """A function, named as module.function, whose module is imported when it is called."""
+
+    place: str
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        module, name = self.place.split(".")
+        return getattr(import_module(f"{__name__}.{module}"), name)(*arguments, **options)
 
 
 @dataclass(frozen=True)
@@ -64,20 +68,20 @@ READERS = (
         "TIFF",
         (".tif", ".tiff"),
         ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
-        tiff.read_tiff,
-        tiff.tiff_record,
-        tiff.tiff_says_more,
-        partial(tiff.read_tiff, lazily=True),
-        tiff.tiff_companions,
+        _Late("tiff.read_tiff"),
+        _Late("tiff.tiff_record"),
+        _Late("tiff.tiff_says_more"),
+        partial(_Late("tiff.read_tiff"), lazily=True),
+        _Late("tiff.tiff_companions"),
     ),
     *(
         Reader(
             name,
             suffixes,
             ((0, mark),),
-            photograph.read_photograph,
-            photograph.photograph_record,
-            lambda path: bool(photograph.photograph_record(path)),
+            _Late("photograph.read_photograph"),
+            _Late("photograph.photograph_record"),
+            _Late("photograph.photograph_says_more"),
         )
         for name, suffixes, mark in (
             ("PNG", (".png",), b"\x89PNG"),
@@ -89,67 +93,83 @@ READERS = (
         "NPY",
         (".npy",),
         ((0, b"\x93NUMPY"),),
-        npy.read_npy,
+        _Late("npy.read_npy"),
         says_more=lambda _: False,
-        read_lazily=partial(npy.read_npy, lazily=True),
+        read_lazily=partial(_Late("npy.read_npy"), lazily=True),
     ),
     DICOM := Reader(
         "DICOM",
         (".dcm", ".dicom"),
         ((128, b"DICM"),),
-        dicom.read_dicom,
-        says_more=dicom.is_speckled,
+        _Late("dicom.read_dicom"),
+        says_more=_Late("dicom_header.is_speckled"),
     ),
     ZARR := Reader(
         "OME-Zarr",
         (".zarr",),
         (),
-        ome_zarr.read_zarr,
-        ome_zarr.zarr_record,
-        ome_zarr.zarr_says_more,
+        _Late("ome_zarr.read_zarr"),
+        _Late("ome_zarr.zarr_record"),
+        _Late("ome_zarr.zarr_says_more"),
     ),
-    Reader("MP4", (".mp4", ".m4v", ".mov"), ((4, b"ftyp"),), video.read_video, video.video_record),
-    Reader("AVI", (".avi",), ((8, b"AVI "),), video.read_video, video.video_record),
+    Reader(
+        "MP4",
+        (".mp4", ".m4v", ".mov"),
+        ((4, b"ftyp"),),
+        _Late("video.read_video"),
+        _Late("video.video_record"),
+    ),
+    Reader(
+        "AVI", (".avi",), ((8, b"AVI "),), _Late("video.read_video"), _Late("video.video_record")
+    ),
     Reader(
         "MetaImage",
         (".mha", ".mhd"),
         ((0, b"ObjectType"),),
-        metaimage.read_metaimage,
-        metaimage.metaimage_record,
-        companions=metaimage.metaimage_companions,
+        _Late("metaimage.read_metaimage"),
+        _Late("metaimage.metaimage_record"),
+        companions=_Late("metaimage.metaimage_companions"),
     ),
     Reader(
         "NRRD",
         (".nrrd", ".nhdr"),
         ((0, b"NRRD000"),),
-        nrrd.read_nrrd,
-        nrrd.nrrd_record,
-        companions=nrrd.nrrd_companions,
+        _Late("nrrd.read_nrrd"),
+        _Late("nrrd.nrrd_record"),
+        companions=_Late("nrrd.nrrd_companions"),
     ),
     Reader(
         "NIfTI",
         (".nii", ".nii.gz"),
         ((344, b"n+1\0"), (4, b"n+2\0")),
-        nifti.read_nifti,
-        nifti.nifti_record,
+        _Late("nifti.read_nifti"),
+        _Late("nifti.nifti_record"),
     ),
 )
+FORMATS = f"{', '.join(reader.name for reader in READERS[:-1])} or {READERS[-1].name}"
 
-_VIDEO = Writer("", "", check=video_encoding.check_video, integers=("uint8",), shrinks=100)
-_VOLUME = Writer("", "", check=volumes.check_volume, copies=2)
+_VIDEO = Writer("", "", check=_Late("video_encoding.check_video"), integers=("uint8",), shrinks=100)
+_VOLUME = Writer("", "", check=_Late("volumes.check_volume"), copies=2)
 WRITERS = {
-    "tiff": Writer("TIFF", ".tif", tiff.write_tiff),
+    "tiff": Writer("TIFF", ".tif", _Late("tiff.write_tiff")),
     "ome-tiff": Writer(
-        "OME-TIFF", ".ome.tif", partial(tiff.write_tiff, as_ome=True), check=ome_tiff.check_ome
+        "OME-TIFF",
+        ".ome.tif",
+        partial(_Late("tiff.write_tiff"), as_ome=True),
+        check=_Late("ome_tiff.check_ome"),
     ),
     "zarr": Writer(
-        "OME-Zarr", ".ome.zarr", stream=ome_zarr.write_zarr, check=ome_zarr.check_zarr, shrinks=3
+        "OME-Zarr",
+        ".ome.zarr",
+        stream=_Late("ome_zarr.write_zarr"),
+        check=_Late("ome_zarr.check_zarr"),
+        shrinks=3,
     ),
     "png": Writer(
         "PNG",
         ".png",
-        photograph.write_png,
-        check=photograph.check_png,
+        _Late("photograph.write_png"),
+        check=_Late("photograph.check_png"),
         integers=("uint8", "uint16"),
         copies=2,
     ),
@@ -158,15 +178,20 @@ WRITERS = {
             _VIDEO,
             name=kind.upper(),
             suffix=f".{kind}",
-            stream=partial(video_encoding.write_video, kind),
+            stream=partial(_Late("video_encoding.write_video"), kind),
         )
         for kind in ("mp4", "avi")
     },
-    "mha": replace(_VOLUME, name="MetaImage", suffix=".mha", write=metaimage.write_metaimage),
-    "nrrd": replace(_VOLUME, name="NRRD", suffix=".nrrd", write=nrrd.write_nrrd),
-    "nii": replace(_VOLUME, name="NIfTI", suffix=".nii", write=nifti.write_nifti),
+    "mha": replace(
+        _VOLUME, name="MetaImage", suffix=".mha", write=_Late("metaimage.write_metaimage")
+    ),
+    "nrrd": replace(_VOLUME, name="NRRD", suffix=".nrrd", write=_Late("nrrd.write_nrrd")),
+    "nii": replace(_VOLUME, name="NIfTI", suffix=".nii", write=_Late("nifti.write_nifti")),
     "nifti": replace(
-        _VOLUME, name="NIfTI", suffix=".nii.gz", write=partial(nifti.write_nifti, packed=True)
+        _VOLUME,
+        name="NIfTI",
+        suffix=".nii.gz",
+        write=partial(_Late("nifti.write_nifti"), packed=True),
     ),
 }
 """By the name that `--format` takes."""

@@ -1,6 +1,5 @@
 """DICOM, read as a scanner means it. No patient field is ever looked at."""
 
-import warnings
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,14 +13,13 @@ from pydicom.pixels import apply_color_lut, apply_rescale  # type: ignore[attr-d
 from pydicom.pixels.utils import get_expected_length
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.io.decoding import cause_of, check_declared_size, decoding, inside
+from napari_despeckle.io.decoding import cause_of, check_declared_size
 from napari_despeckle.io.formats.dicom_geometry import frame_axes, plane_axes
+from napari_despeckle.io.formats.dicom_header import quietly
 from napari_despeckle.io.formats.video import decode_stream
 from napari_despeckle.io.picture import Picture, rounded
 from napari_despeckle.numerics.compiled import Array
 
-# Ultrasound and optical coherence tomography.
-_SPECKLED = ("US", "IVUS", "OPT", "OCT", "IVOCT")
 _MOST_PADDING = 128
 _BY_PYDICOM = (*uid.UncompressedTransferSyntaxes, uid.RLELossless, uid.JPEGBaseline8Bit)
 # pydicom decodes these in part, or only with plugins that are not dependencies.
@@ -39,61 +37,8 @@ _JPEG_XL = tuple(f"1.2.840.10008.1.2.4.{number}" for number in (110, 111, 112))
 _FROM_CHROMA = np.array([[0, -0.344136, 1.772], [1.402, -0.714136, 0]], np.float32)
 
 
-def has_dicom_mark(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return file.read(132)[128:] == b"DICM"
-    except OSError:
-        return False
-
-
-def _header(path: Path) -> Any:
-    # pydicom's warnings may quote any field, a patient's too.
-    with warnings.catch_warnings(action="ignore"):
-        return pydicom.dcmread(path, stop_before_pixels=True, force=True)
-
-
-def lacks_only_the_mark(path: Path) -> bool:
-    """Older scanners write no preamble, so the file begins with a tag of group 2 or 8."""
-    try:
-        with decoding("DICOM"), path.open("rb") as file:
-            return file.read(2) in (b"\2\0", b"\x08\0") and "Rows" in _header(path)
-    except DespeckleError:
-        return False
-
-
-def is_speckled(path: Path) -> bool:
-    """A marked file whose header is damaged counts, so that reading it can say what is wrong."""
-    try:
-        with decoding("DICOM"), warnings.catch_warnings(action="ignore"):
-            header = _header(path)
-            if "Modality" in header:
-                return header.Modality in _SPECKLED
-    except DespeckleError:
-        pass
-    return has_dicom_mark(path)
-
-
-def is_dicomdir(path: Path) -> bool:
-    return path.stem.upper() == "DICOMDIR" and has_dicom_mark(path)
-
-
-def dicomdir_images(path: Path) -> list[Path]:
-    """The images that a DICOMDIR lists, whether or not they are there."""
-    with decoding("a DICOMDIR"), warnings.catch_warnings(action="ignore"):
-        records = _header(path).DirectoryRecordSequence
-        names = [
-            "/".join(np.atleast_1d(record.ReferencedFileID))
-            for record in records
-            if record.get("DirectoryRecordType") == "IMAGE" and "ReferencedFileID" in record
-        ]
-    # A disc's names are upper case, and some systems mount them in lower case.
-    places = [(inside(path, name), inside(path, name.lower())) for name in names]
-    return [lower if lower.exists() and not upper.exists() else upper for upper, lower in places]
-
-
 def read_dicom(path: Path) -> Picture:
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         dataset = pydicom.dcmread(path, force=True)
         syntax = dataset.file_meta.setdefault("TransferSyntaxUID", uid.ImplicitVRLittleEndian).value
         known = syntax in (*_BY_PYDICOM, *_BY_IMAGECODECS, *uid.MPEGTransferSyntaxes)

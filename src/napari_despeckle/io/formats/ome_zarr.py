@@ -25,10 +25,6 @@ _COARSEST_SIDE = 2048
 _PYRAMID_SHARE = 0.05
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
-
-
 def _node(path: Path, inner: str = "") -> Any:
     """From the local store by name: zarr would take some paths for addresses."""
     return zarr.open(zarr.storage.LocalStore(path, read_only=True), path=inner, mode="r")

@@ -40,6 +40,10 @@ def photograph_record(path: Path) -> dict[str, Any]:
         return parsed(image.info.get(KEY))
 
 
+def photograph_says_more(path: Path) -> bool:
+    return bool(photograph_record(path))
+
+
 def read_photograph(path: Path) -> Picture:
     import imagecodecs
 
