@@ -7,6 +7,7 @@ import nrrd
 import numpy as np
 import pytest
 import SimpleITK
+from itk_reading import geometry, pixels
 from running import cli, refusal, run
 from scenes import blocks, noisy
 from scipy.spatial.transform import Rotation
@@ -32,16 +33,6 @@ def write_itk(path, data=VOLUME, vector=False, compressed=False, **fields):
         image.SetMetaData(key, value)
     SimpleITK.WriteImage(image, str(path), compressed)
     return path
-
-
-def geometry(path):
-    image = SimpleITK.ReadImage(str(path))
-    sizes = (*image.GetSize(), image.GetNumberOfComponentsPerPixel())
-    return np.concatenate([sizes, image.GetSpacing(), image.GetOrigin(), image.GetDirection()])
-
-
-def pixels(path):
-    return SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(str(path)))
 
 
 @pytest.mark.parametrize("given", [".mha", ".mhd", ".nrrd", ".nhdr", ".nii", ".nii.gz"])
@@ -197,16 +188,3 @@ def test_a_change_in_a_detached_data_file_is_noticed(tmp_path):
     assert "--overwrite" in cli(*words, status=1)
     (tmp_path / "a.raw").unlink()
     assert "'a.raw', which is missing" in cli(*words, status=1)
-
-
-@pytest.mark.parametrize(
-    "files", ["LIST\n" + "".join(f"s{n}.raw\n" for n in range(6)), "s%d.raw 0 5 1\n"]
-)
-def test_a_metaimage_with_a_file_for_each_slice(tmp_path, files):
-    for number, plane in enumerate(VOLUME):
-        plane.astype(">f4").tofile(tmp_path / f"s{number}.raw")
-    header = "NDims = 3\nDimSize = 40 32 6\nElementByteOrderMSB = True\nElementType = MET_FLOAT\n"
-    (tmp_path / "a.mhd").write_text(f"{header}ElementDataFile = {files}")
-    picture = read_picture(tmp_path / "a.mhd")
-    np.testing.assert_array_equal(picture.data, VOLUME)
-    assert picture.axes == tuple(map(Axis, "zyx"))

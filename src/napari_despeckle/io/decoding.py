@@ -22,6 +22,10 @@ _CHUNK_SIDE = 2048
 _MOST_CHUNKS = 10_000_000
 
 
+class UnsupportedError(DespeckleError):
+    """The file may be valid, but is of a kind that is not read."""
+
+
 def cause_of(error: Exception) -> str:
     return " ".join(str(error).split())[:200] or type(error).__name__
 
@@ -55,11 +59,15 @@ def without_name(path: Path, error: Exception) -> str:
 
 
 def check_declared_size(
-    files: Path | Sequence[Path], declared: int, *, in_memory: bool = True
+    files: Path | Sequence[Path],
+    declared: int,
+    *,
+    in_memory: bool = True,
+    most_compression: int = _MOST_COMPRESSION,
 ) -> None:
     """Refuses a header's claim before any memory is set aside for it."""
     actual = sum(path.stat().st_size for path in ([files] if isinstance(files, Path) else files))
-    if declared > max(actual * _MOST_COMPRESSION, _HARMLESS_BYTES):
+    if declared > max(actual * most_compression, _HARMLESS_BYTES):
         raise DespeckleError(
             f"The header declares {declared / 1e9:,.1f} GB of pixels in a file of {actual:,} "
             "bytes. It is damaged: export it again."

@@ -3,15 +3,15 @@
 import gzip
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.axes import METRES, PIXEL, SECONDS, Axis, short_unit
-from napari_despeckle.io.decoding import check_declared_size
+from napari_despeckle.io.decoding import UnsupportedError, check_declared_size
 from napari_despeckle.io.formats.volumes import Grid, is_colour, storable, volume_order
 from napari_despeckle.io.picture import Picture
 from napari_despeckle.io.record import parsed, record_text
@@ -23,6 +23,12 @@ _TIMES = {"s": "sec", "ms": "msec", "us": "usec"}
 _COMMENT, _SCANNER = 6, 1
 _VERSION_2_HEADER = 540
 _VERSION_1_SIDE = 32_767
+_MOST_GZIP_COMPRESSION = 1032
+# With the first four of pixdim, these are the header's two placements: the qform and the sform.
+_FORMS = (
+    "qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z",
+    "sform_code", "srow_x", "srow_y", "srow_z",
+)  # fmt: skip
 
 
 @contextmanager
@@ -57,7 +63,9 @@ def nifti_record(path: Path) -> dict[str, Any]:
 def read_nifti(path: Path) -> Picture:
     with _opened(path) as (image, stream):
         header = image.header
-        check_declared_size(path, prod(image.shape) * header.get_data_dtype().itemsize)
+        size = prod(image.shape) * header.get_data_dtype().itemsize
+        most = _MOST_GZIP_COMPRESSION if isinstance(stream, gzip.GzipFile) else 1
+        check_declared_size(path, size, most_compression=most)
         data = np.asarray(image.dataobj)
         # Reading on also makes gzip compare its checksum.
         if len(stream.read(image.shape[0] * data.itemsize + 1).strip(b"\0")) >= image.shape[0]:
@@ -65,7 +73,8 @@ def read_nifti(path: Path) -> Picture:
     if data.dtype != header.get_data_dtype() and data.dtype == np.float64:
         # Scaled integers.
         data = data.astype(np.float32)
-    data, labels, rgb = _arranged(data, image.affine)
+    affine, notes = _placement(header)
+    data, labels, rgb = _arranged(data, affine)
     length, time = (short_unit(unit) for unit in header.get_xyzt_units())
     # Lengths are in mm by the convention of ITK and 3D Slicer.
     length, time = length if length in METRES else "mm", time if time in SECONDS else PIXEL
@@ -74,20 +83,51 @@ def read_nifti(path: Path) -> Picture:
         Axis.stated("t", steps[4], time, header["toffset"]) if label == "t" else Axis(label)
         for label in labels
     )
-    codes = [int(header["qform_code"]), int(header["sform_code"])]
-    picture = Picture(data, rgb, axes, native={"nifti": codes}, record=_record(header))
+    picture = Picture(data, rgb, axes, notes, record=_record(header))
     places = [labels.index(label) for label in "xyz" if label in labels]
     count = len(places)
     grid = Grid(np.diag([step or 1 for step in steps[1 : count + 1]]), np.zeros(count))
-    if any(codes):
-        grid = Grid(image.affine[:count, :count], image.affine[:count, 3]).mirrored(_TO_LPS)
-    return grid.applied(picture, places, [length] * count)
+    if header["qform_code"] or header["sform_code"]:
+        grid = Grid(affine[:count, :count], affine[:count, 3]).mirrored(_TO_LPS)
+    picture = grid.applied(picture, places, [length] * count)
+    own = {name: header[name].tolist() for name in _FORMS}
+    own |= {"pixdim": steps[:4], "affine": _affine(picture, places, length).tolist()}
+    return replace(picture, native={"nifti": own})
+
+
+def _placement(header: Any) -> tuple[Any, tuple[str, ...]]:
+    """Of two that differ, the scanner's, which is where ITK and 3D Slicer put the volume."""
+    affine = header.get_best_affine()
+    if not header["qform_code"] or np.allclose(affine, header.get_qform(), rtol=1e-4, atol=1e-3):
+        return affine, ()
+    name = "sform" if header["sform_code"] == _SCANNER else "qform"
+    note = f"Its qform and sform differ, and it is placed by the {name}. NIfTI outputs keep both."
+    return affine if name == "sform" else header.get_qform(), (note,)
+
+
+def _affine(picture: Picture, places: list[int], unit: str) -> Any:
+    grid = Grid.of(picture, places, unit).padded(3).mirrored(_TO_LPS)
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = grid.vectors, grid.origin
+    return affine
+
+
+def _place(header: Any, affine: Any, own: dict[str, Any]) -> None:
+    """A volume that has not moved gets its source's two placements as they were."""
+    if own and np.allclose(affine, own["affine"], rtol=1e-6, atol=1e-9):
+        for name in _FORMS:
+            header[name] = own[name]
+        header["pixdim"][:4] = own["pixdim"]
+    else:
+        code = own.get("qform_code") or own.get("sform_code") or _SCANNER
+        header.set_qform(affine, code)
+        header.set_sform(affine, code)
 
 
 def _arranged(data: Any, affine: Any) -> tuple[Any, str, bool]:
     """From NIfTI's x, y, z, t and components to ours, without the padding axes of one voxel."""
     if not 2 <= data.ndim <= 5:
-        raise DespeckleError(f"NIfTI with {data.ndim} axes is unsupported: 2 to 5 are read.")
+        raise UnsupportedError(f"NIfTI with {data.ndim} axes is unsupported: 2 to 5 are read.")
     stated, colour = data.ndim, bool(data.dtype.names)
     data = data.reshape(data.shape + (1,) * (5 - data.ndim))
     if colour:
@@ -122,15 +162,9 @@ def write_nifti(path: Path, picture: Picture, packed: bool = False) -> None:
 
     unit = axes["x"].unit if axes["x"].unit in _LENGTHS else "mm"
     places = [letters.index(letter) for letter in "xyz" if letter in letters]
-    grid = Grid.of(picture, places, unit).padded(3).mirrored(_TO_LPS)
-    affine = np.eye(4)
-    affine[:3, :3], affine[:3, 3] = grid.vectors, grid.origin
     kind = nibabel.Nifti2Image if max(data.shape) > _VERSION_1_SIDE else nibabel.Nifti1Image
-    image = kind(data, affine, dtype=data.dtype)
-    codes = picture.native.get("nifti", ())
-    qform, sform = codes if any(codes) else (_SCANNER, _SCANNER)
-    image.set_qform(affine, qform)
-    image.set_sform(affine, sform or qform)
+    image = kind(data, None, dtype=data.dtype)
+    _place(image.header, _affine(picture, places, unit), picture.native.get("nifti", {}))
     header, time = image.header, axes.get("t", Axis("t"))
     time = time if time.unit in _TIMES else time.to("s")
     header["pixdim"][4], header["toffset"] = time.step, time.origin

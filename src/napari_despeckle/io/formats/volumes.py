@@ -1,7 +1,6 @@
 """What MetaImage, NRRD and NIfTI share: a grid of voxels in a world, listed fastest axis first."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,14 +10,6 @@ from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.axes import Axis, letters
 from napari_despeckle.io.picture import Picture, unless_identity
 from napari_despeckle.numerics.compiled import Array
-
-# The poses and times of a tracked sweep, as PLUS and 3D Slicer name them. Any other field of a
-# header is left behind, as it may name a patient.
-_SWEEP_FIELD = re.compile(
-    r"Seq_Frame\d+_(\w+Transform(Status)?|\w*Timestamp|ImageStatus|FrameNumber)"
-    r"|UltrasoundImage(Orientation|Type)|[Uu]ltrasound image (orientation|type)"
-    r"|axis \d index (type|values)"
-)
 
 
 @dataclass(frozen=True)
@@ -61,12 +52,6 @@ class Grid:
             axes[place] = Axis.stated(axes[place].label, step, unit, origin)
         direction[np.ix_(places, places)] = self.vectors / steps
         return replace(picture, axes=tuple(axes), direction=unless_identity(direction))
-
-
-def sweep_fields(header: Mapping[str, Any]) -> dict[str, Any]:
-    """As an entry of `Picture.native`, if there are any."""
-    kept = {key: str(value) for key, value in header.items() if _SWEEP_FIELD.fullmatch(key)}
-    return {"sweep": kept} if kept else {}
 
 
 def is_colour(data: Any) -> bool:
