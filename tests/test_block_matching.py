@@ -108,3 +108,12 @@ def test_a_scanners_grey_map_is_undone():
     assert result.noise.grey_map.exponent == pytest.approx(0.5, abs=0.1)
     for part in (np.s_[:, 20:80], np.s_[:, 300:360]):
         assert result.image[part].std(axis=0).mean() < 0.25 * shown[part].std(axis=0).mean()
+
+
+@pytest.mark.parametrize(("looks", "grain", "seed"), [(2, 3.4, 5), (1, 5, 0)])
+def test_even_speckle_gives_no_spot_like_a_lesion(looks, grain, seed):
+    even = speckle((384, 384), looks, grain, seed)
+    result = despeckle(even, domain="intensity", looks=looks, grain=grain).image
+    contrast = abs(np.log(ndimage.gaussian_filter(result, 2)))
+    assert ndimage.label(contrast > np.log(1.5))[1] <= 3
+    assert contrast.max() < np.log(1.8)

@@ -140,6 +140,7 @@ def block_matching(
     if block.grain > faint_areas.NEEDED_ABOVE_GRAIN:
         data = likelihood.data(background, w, _EFFICIENT_POWER)
         density = covariances[0].density / f32(_WIENER_CAUTION)
-        w = faint_areas.restored(w, data, density, block.grain, valid)
+        spots = faint_areas.chance_spots(w, density, block.grain, valid)
+        w = faint_areas.restored(w, data, density, block.grain, valid) - spots
     u = np.where(targets, np.exp(log_f), likelihood.intensity(w))
     return Estimate(u[: shape[0], : shape[1]], 3)

@@ -1,4 +1,4 @@
-"""Gives faint lesions back the contrast that shrinkage took.
+"""Gives faint lesions back the contrast that shrinkage took, and takes it from chance spots.
 
 A lesion of several grains is spread over many coefficients, each too weak to survive whole,
 though together they are far beyond chance. So the data are searched for blobs. Where one stands
@@ -20,11 +20,14 @@ from napari_despeckle.numerics.windows import Window
 _WIDTH, _SURROUND, _FIT = 1.9, 4.0, 2.2
 _FINEST_GRAIN = 2.5
 # In deviations of a blob's contrast under speckle alone. Below the first nothing is restored, and
-# above the second all. Ripples below the third are no part of a blob.
-_DOUBTFUL, _CERTAIN, _RIPPLE = 3.6, 4.4, 0.8
+# above the second all. Ripples below the third are no part of a blob. Chance reaches the first
+# about once in a million pixels, and the discs score 6.7.
+_DOUBTFUL, _CERTAIN, _RIPPLE = 4.3, 5.1, 0.8
 # Shrinkage rounds a lesion off, so all above this share of its peak is taken as its level top.
 _PLATEAU = 0.5
 _MOST_GAIN = 4.0
+# The height of a disc over its contrast as a blob. Nothing is raised further than that.
+_MOST_HEIGHT = 1.5
 _LEAST_SIDE = 8
 NEEDED_ABOVE_GRAIN = 1.5
 """Under finer grain a lesion of this many grains lies within one patch."""
@@ -34,6 +37,30 @@ NEEDED_ABOVE_GRAIN = 1.5
 _CALM, _BUSY, _SCORE_CAP, _LEAST_LOSS = 1.15, 1.45, 2.5, 1.6
 # In widths, how far a blob's peak speaks for its surroundings.
 _PEAK_REACH = 1.5
+# Fitted to even speckle and to photographs, which must not lose. In grains, the Gaussian widths of
+# the level that a ripple rides on and of the window for its strength.
+_LEVEL_WIDTH, _STRENGTH_WIDTH = 2.5, 3.5
+# In noise deviations: the height that a ripple may keep, the root mean square that speckle leaves
+# at most, and that from which it is detail of the scene.
+_HARMLESS, _LEFT_BY_SPECKLE, _DETAIL = 0.15, 0.16, 0.24
+
+
+def _spread(coarse: Array, shape: tuple[int, ...]) -> Array:
+    return coarse[
+        np.ix_(*(np.arange(n) * m // n for n, m in zip(shape, coarse.shape, strict=True)))
+    ]
+
+
+def chance_spots(w: Array, density: Array, grain: float, valid: Array | None) -> Array:
+    """The peaks of the ripple that speckle leaves in the estimate, where nothing else is near."""
+    deviation = _spread(np.sqrt(density) / f32(grain), w.shape)
+    level, around = (
+        Window.gaussian((width * grain,) * 2, w.shape, valid)
+        for width in (_LEVEL_WIDTH, _STRENGTH_WIDTH)
+    )
+    ripple = (w - level.mean(w)) / deviation
+    calm = (_DETAIL - np.sqrt(around.mean(ripple * ripple))) / (_DETAIL - _LEFT_BY_SPECKLE)
+    return (ripple - np.clip(ripple, -_HARMLESS, _HARMLESS)) * np.clip(calm, 0, 1) * deviation
 
 
 def restored(w: Array, data: Array, density: Array, grain: float, valid: Array | None) -> Array:
@@ -49,19 +76,22 @@ def restored(w: Array, data: Array, density: Array, grain: float, valid: Array |
         for factor in (1, _SURROUND, _FIT)
     )
     overlap = (1 + _SURROUND**-2) / 2 - 2 / (1 + _SURROUND**2)
-    cells = np.ix_(*(np.arange(n) * m // n for n, m in zip(data.shape, density.shape, strict=True)))
-    chance = np.sqrt(density[cells] * f32(overlap / (2 * pi * (width * step) ** 2)))
+    density = _spread(density, data.shape)
+    chance = np.sqrt(density * f32(overlap / (2 * pi * (width * step) ** 2)))
     # A window that the border cuts short averages fewer grains.
     covered = np.minimum(blob.weight / blob.weight.max(), 1)
-    score = (blob.mean(data) - surround.mean(data)) / chance * covered
+    # A mean of intensities has a long bright tail, and its logarithm next to none.
+    level = blob.mean(estimate) + np.log1p(np.maximum(blob.mean(data - estimate), f32(-0.9)))
+    contrast = level - surround.mean(data)
+    score = contrast / chance * covered
     if abs(score).max() < _DOUBTFUL:
         return w
 
     def peak_nearby(values: Array) -> Array:
         return ndimage.maximum_filter(values, 2 * round(_PEAK_REACH * width) + 1)
 
-    shape = estimate - surround.mean(estimate)
-    shape -= np.clip(shape, -_RIPPLE * chance, _RIPPLE * chance)
+    height = estimate - surround.mean(estimate)
+    shape = height - np.clip(height, -_RIPPLE * chance, _RIPPLE * chance)
     top = f32(_PLATEAU) * peak_nearby(abs(shape))
     shape = np.clip(shape, -top, top)
     power = fit.mean(shape * shape) + f32(1e-12)
@@ -71,11 +101,15 @@ def restored(w: Array, data: Array, density: Array, grain: float, valid: Array |
         soften(np.clip((peak_nearby(sign * score) - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL), 0, 1))
         for sign in (1, -1)
     )
-    evidence = lost**2 * power * f32(2 * pi * (_FIT * width * step) ** 2) / density[cells]
+    evidence = lost**2 * power * f32(2 * pi * (_FIT * width * step) ** 2) / density
     lost *= np.maximum(1 - _LEAST_LOSS**2 / (evidence + f32(1e-9)), 0)
     busy = surround.mean(np.minimum(abs(score), _SCORE_CAP))
     lost *= np.clip((_BUSY - busy) / (_BUSY - _CALM), 0, 1)
     change = np.where(shape > 0, bright, dark) * np.clip(lost, 0, _MOST_GAIN) * shape
-    for level in reversed(levels[:-1]):
-        change = pyramid.double(change, level.shape)
+    down, up = (
+        np.maximum(_MOST_HEIGHT * peak_nearby(s * contrast) - s * height, 0) for s in (-1, 1)
+    )
+    change = np.clip(change, -down, up)
+    for finer in reversed(levels[:-1]):
+        change = pyramid.double(change, finer.shape)
     return w + change
