@@ -114,7 +114,10 @@ def test_what_one_frame_alone_holds_neither_fades_nor_shows_in_the_next(visitor,
         for result in with_and_without(frames, method)
     )
     assert helped[2] > 0.9 * alone[2]
-    assert helped[[0, 1, 3, 4]].max() < 0.06
+    # The speckle's own mean there is off by up to 0.08 of the faint lesion's contrast.
+    unvisited = despeckle(speckled([FLAT] * 5), method, neighbours=2, **GIVEN).image
+    ghosts = helped - np.log(unvisited[:, inside].mean(axis=1) / 100) / np.log(contrast)
+    assert ghosts[[0, 1, 3, 4]].max() < 0.05
 
 
 @pytest.mark.parametrize(("looks", "grain"), [(1, 1), (2, 2), (4, 1)])

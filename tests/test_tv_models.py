@@ -6,9 +6,12 @@ from scenes import GIVEN, blocks, difference, noisy, photographs, psnr
 from scipy import ndimage, optimize
 from skimage.restoration import denoise_tv_chambolle
 
-from napari_despeckle import METHODS, despeckle
+from napari_despeckle import METHODS, NoiseModel, despeckle
+from napari_despeckle.methods.total_variation import FAMILY
+from napari_despeckle.noise.field import NoiseField
 from napari_despeckle.numerics import tv
 from napari_despeckle.numerics.cubic import nearest_gamma_fit
+from napari_despeckle.numerics.node_grid import Grid
 from napari_despeckle.numerics.tv import Stop, TotalVariation
 
 F = noisy(blocks((12, 13)) / 255, looks=10).astype(float)
@@ -96,6 +99,51 @@ def test_bands_on_threads_give_what_one_sweep_does(shape, isotropic, sweeps, mon
     whole, banded = relaxed(10**9, 1), relaxed(2000, 1)
     np.testing.assert_allclose(banded, whole, atol=2e-5)
     np.testing.assert_array_equal(relaxed(2000, 3), banded)
+
+
+@pytest.mark.parametrize("from_half_size", [False, True])
+def test_islands_in_a_wide_surround_are_solved_as_if_alone(from_half_size):
+    target, valid = np.log(noisy(blocks((61, 333)))), np.zeros((61, 333), bool)
+    islands = np.s_[:40, :70], np.s_[20:, 200:], np.s_[5:9, 150:153]
+    for island in islands:
+        valid[island] = True
+
+    def solved(part):
+        model = target[part], np.full_like(target[part], 1.5)
+        solver = TotalVariation(target[part], valid=valid[part])
+        if from_half_size and part is ...:
+            solver.start_from_half_size(model)
+        assert solver.solve(model, Stop(2e-5), lambda _: None)
+        return solver.u
+
+    whole = solved(...)
+    for island in islands:
+        np.testing.assert_allclose(whole[island], solved(island), atol=0.01)
+
+
+def test_log_tv_under_coarse_grain_is_near_its_minimiser_in_few_iterations(monkeypatch):
+    image, given = noisy(photographs()[0][:127, :161], 1, (3, 7)), {"looks": 1, "grain": (3, 7)}
+    quick, exact = (
+        despeckle(image, "log_tv", **TIGHT | given | {"tolerance": t}) for t in (2e-4, 1e-6)
+    )
+    monkeypatch.setattr(TotalVariation, "start_from_half_size", lambda *_: None)
+    assert quick.iterations < 0.7 * despeckle(image, "log_tv", **GIVEN | given).iterations
+    assert np.log(quick.image / exact.image).std() < 0.02 * np.log(image / exact.image).std()
+
+
+@pytest.mark.parametrize("method", [n for n, m in METHODS.items() if m.family == FAMILY])
+def test_one_run_serves_a_field_with_no_step_in_brightness(method):
+    flat = np.full((96, 96), 100.0)
+    image = np.hstack([noisy(flat, 2), noisy(flat, 30, seed=1)])
+    traits = np.zeros((24, 5))
+    traits[12:, 0] = np.log(np.log(image[:, 96:]).std() / np.log(image[:, :96]).std())
+    field = NoiseField.of(Grid(image.shape, (1, 24)), traits)
+    assert METHODS[method].takes_field
+    whole = despeckle(image, method, noise=NoiseModel("intensity", 2, (1, 1), field=field)).image
+    for looks, pane in ((2, np.s_[:, :88]), (30, np.s_[:, 104:])):
+        alone = despeckle(image[pane], method, **GIVEN | {"looks": looks}).image
+        assert whole[pane].std() < 1.5 * alone.std() + 3
+        assert whole[pane].mean() == pytest.approx(100, rel=0.04)
 
 
 def test_the_stopping_rule_bounds_the_error():

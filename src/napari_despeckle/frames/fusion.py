@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from math import log
 
 import numpy as np
@@ -10,12 +11,16 @@ from napari_despeckle.frames.multilook import Multilook
 from napari_despeckle.frames.yardstick import CELL, Yardstick
 from napari_despeckle.methods.block import Block
 from napari_despeckle.noise import statistics
+from napari_despeckle.noise.brightness import local_mean
 from napari_despeckle.noise.local import LocalNoise
 from napari_despeckle.numerics import motion
 from napari_despeckle.numerics.compiled import Array, f32
 
 # Where no more than this share of the variance goes, the neighbours bring nothing new.
 _NO_GAIN = 1e-3
+# A higher ratio of data to estimate is a point target, and a smaller spread of the log strength
+# says nothing of a bias.
+_MOST_RATIO, _LEAST_RISE = 8, 0.1
 
 
 class _Canvas:
@@ -91,3 +96,17 @@ def fuse(block: Block, others: Sequence[Block]) -> Block:
         noise=replace(block.noise, looks=more),
         local=replace(block.local, strength=block.local.strength * strength),
     )
+
+
+def evenly_biased(fused: Block, u: Array, factor: Array) -> Array:
+    """`u` without the bias that follows `factor`, the strength that the merging left.
+
+    On linear data a method's bias goes with the noise, and here that changes within a few pixels,
+    which the smooth correction of the brightness cannot follow.
+    """
+    mean = partial(local_mean, valid=fused.valid, origin=fused.origin)
+    lost = np.minimum(fused.intensity / u, f32(_MOST_RATIO))
+    rise = np.log(factor)
+    rise -= mean(rise)
+    slope = mean(rise * (lost - mean(lost))) / (mean(rise * rise) + f32(_LEAST_RISE**2))
+    return u * np.exp(slope * rise)

@@ -16,7 +16,7 @@ from napari_despeckle.methods.declaration import Parameter, method
 from napari_despeckle.methods.linearised import Likelihood
 from napari_despeckle.numerics import pyramid
 from napari_despeckle.numerics.collaborative import DCT, HAAR, Groups
-from napari_despeckle.numerics.compiled import Array, f32, single
+from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.numerics.tv import TotalVariation
 
 _LEAST_SIDE = 16
@@ -33,17 +33,6 @@ _ROUGH_WEIGHT, _DATA_IN_GUIDE, _ROUGH_IN_PILOT = 0.9, 0.6, 0.3
 _FIRST_MERGE_BLUR, _MERGE_BLUR = 1.2, 0.9
 # The first round looks this many pixels less far than the last, and at least so far.
 _NEARER_AT_FIRST, _LEAST_SEARCH = 2, 7
-
-
-def _coarseness(block: Block, padding: list[tuple[int, int]]) -> Array:
-    """The factor on the TV weight that the local grain asks for."""
-    local = block.local
-    cell = local.down * local.across * np.sqrt(1 - local.tilt**2) / f32(block.noise.cell)
-    return (
-        np.pad(cell ** f32(tv.GRAIN_POWER / 2 + tv.GRAIN_POWER_BY_SEVERITY / 4), padding, "edge")
-        if cell.size > 1
-        else f32(1)
-    )
 
 
 @method(
@@ -96,9 +85,9 @@ def block_matching(
 
     # A rough TV estimate is the first point to linearise about, and steadies the matching.
     rough = TotalVariation(log_f, workers=block.workers)
-    weight = _ROUGH_WEIGHT * block.strength * tv.log_weight(block)
-    weights = f32(weight) * likelihood.strength * _coarseness(block, padding)
-    weights = single(weights) if weights.size > 1 else f32(weights.item())
+    weights = f32(_ROUGH_WEIGHT * block.strength * tv.log_weight(block))
+    if weights.ndim:
+        weights = np.pad(weights, padding, "edge")
     rough.solve((log_f, weights), tv.ROUGH, block.part(0, 0.05).progress)
     start = rough.u - likelihood.bias
 

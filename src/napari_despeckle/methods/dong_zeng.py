@@ -8,6 +8,7 @@ import numpy as np
 from napari_despeckle.methods import total_variation as tv
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import MaxIterations, Parameter, Tolerance, method
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.numerics.tv import Quadratic, Stop
 
@@ -22,6 +23,7 @@ _CURVATURE, _CURVATURE_BY_VARIANCE = 0.5, 6.5
     "Dong and Zeng 2013, as compared by Liu and Lu",
     settles=True,
     on_intensity=True,
+    takes_field=True,
 )
 def dong_zeng(
     block: Block,
@@ -36,13 +38,13 @@ def dong_zeng(
 ) -> Estimate:
     """Minimises Σ (log u + f/u) + α Σ (√(u/f) - 1)² + λ TV(u)."""
     f = block.intensity
-    if lam is None:
+
+    def curvature(noise: NoiseModel) -> float:
         # The penalty stiffens the data term, most at the dark pixels of strong speckle.
-        curvature = 1 + alpha * (_CURVATURE + _CURVATURE_BY_VARIANCE * min(block.noise.variance, 1))
-        lam = block.strength * curvature * tv.scalar_weight(block)
-    else:
-        lam *= block.scale
-    weight = f32(np.clip(lam, 1e-20, 1e8))
+        return 1 + alpha * (_CURVATURE + _CURVATURE_BY_VARIANCE * min(noise.variance, 1))
+
+    chosen = lam * block.scale if lam else block.strength * tv.intensity_weight(block, curvature)
+    weight = f32(np.clip(chosen, 1e-20, 1e8))
 
     def model(u: Array) -> Quadratic:
         # The slope and the curvature, times u and u². The secant's keeps a step from passing f.

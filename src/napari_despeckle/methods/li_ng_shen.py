@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_despeckle.methods import total_variation as tv
 from napari_despeckle.methods.block import Block, Estimate
+from napari_despeckle.methods.by_pixel import Figure, by_pixel
 from napari_despeckle.methods.declaration import MaxIterations, Parameter, Tolerance, method
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.numerics.tv import Quadratic, Stop, TotalVariation
@@ -20,7 +21,7 @@ _WEIGHT, _SEVERITY_POWER = 1.35, 0.1
 _RADIUS, _BRIGHTNESS_RADIUS, _FIRST_PASS = 3, 2.5, 1.6
 
 
-def _gamma_term(f: Array, lam: float | Array) -> Callable[[Array], Quadratic]:
+def _gamma_term(f: Array, lam: Figure) -> Callable[[Array], Quadratic]:
     """λ (log u + f/u) of eq. 1.2. Where it is flat or concave, its expected curvature is used."""
     slack = 1 / np.clip(lam, 1e-8, 1e20).astype(np.float32)
 
@@ -36,7 +37,14 @@ def _solver(block: Block, start: Array) -> TotalVariation:
     return tv.intensity_solver(block, start, (block.intensity.min(), block.intensity.max()))
 
 
-@method("Aubert-Aujol", tv.FAMILY, f"{_PAPER}, eq. 1.2 and 3.2", settles=True, on_intensity=True)
+@method(
+    "Aubert-Aujol",
+    tv.FAMILY,
+    f"{_PAPER}, eq. 1.2 and 3.2",
+    settles=True,
+    on_intensity=True,
+    takes_field=True,
+)
 def aubert_aujol(
     block: Block,
     lam: Annotated[
@@ -49,26 +57,31 @@ def aubert_aujol(
     f, start = block.intensity, tv.pilot(block)
     solver = _solver(block, start)
 
-    def power_at(trial: float) -> float:
-        solver.solve(_gamma_term(f, trial), tv.ROUGH, block.part(0, 0.5).progress)
-        return tv.residual_power(block, solver.u)
+    def power_at(factor: float) -> float:
+        solver.solve(_gamma_term(f, factor * guess), tv.ROUGH, block.part(0, 0.5).progress)
+        return block.mean(tv.residual_power(block, solver.u))
 
     if lam is None:
         # By eq. 2.1, eq. 3.2 maps λ to λ mean((f/u - 1)²) / σ². Seek its fixed point.
-        guess = 1 / tv.scalar_weight(block)
-        lam = block.settle("lam", lambda: tv.match_variance(block, power_at, guess))
-        lam /= block.strength
+        guess = 1 / tv.intensity_weight(block)
+        factor = block.settle("factor", lambda: tv.match_variance(block, power_at))
+        chosen = guess * (factor / block.strength)
         # The model is not convex: a fresh start makes the whole image end where its tiles would.
         solver = _solver(block, start)
     else:
-        lam /= block.scale
+        chosen = lam / block.scale
     stop = Stop(tolerance, max_iterations)
-    converged = solver.solve(_gamma_term(f, lam), stop, block.part(0.5, 1).progress)
+    converged = solver.solve(_gamma_term(f, chosen), stop, block.part(0.5, 1).progress)
     return Estimate(solver.u, solver.iterations, converged)
 
 
 @method(
-    "Spatially varying λ", tv.FAMILY, f"{_PAPER}, §4", uses_lambda=lambda _: True, on_intensity=True
+    "Spatially varying λ",
+    tv.FAMILY,
+    f"{_PAPER}, §4",
+    uses_lambda=lambda _: True,
+    on_intensity=True,
+    takes_field=True,
 )
 def spatial_lambda(
     block: Block,
@@ -85,13 +98,11 @@ def spatial_lambda(
     solver = _solver(block, start)
     # Eq. 4.2 is λ = D / V, and D = div(∇u/|∇u|) (u - f) is proportional to the local brightness.
     brightness = np.exp(block.gaussian(_BRIGHTNESS_RADIUS * radius).mean(np.log(start)))
-    lam = brightness / f32(
-        _WEIGHT * block.noise.severity**_SEVERITY_POWER * tv.relative_weight(block)
-    )
+    lam = brightness / tv.relative_weight(block, lambda n: _WEIGHT * n.severity**_SEVERITY_POWER)
     # The first pass smooths too much on purpose, so that texture shows in its residual.
     solver.solve(_gamma_term(f, lam / f32(_FIRST_PASS)), tv.ROUGH, block.part(0, 0.3).progress)
     # Eq. 4.3: 1 / V is proportional to the local variance of that residual.
-    lam *= tv.local_excess(block, f / solver.u - 1, block.noise.variance, radius)
+    lam *= tv.local_excess(block, f / solver.u - 1, by_pixel(block, lambda n: n.variance), radius)
     lam /= f32(block.strength)
     # Eq. 4.4, to its steady state.
     stop = Stop(tolerance, max_iterations)

@@ -25,7 +25,14 @@ def _ceiling(block: Block) -> float:
     return min(1 / block.scale, 3e38) if within else 3e38
 
 
-@method("Liu-Lu", tv.FAMILY, "Liu and Lu 2021, algorithm 2.1", settles=True, on_intensity=True)
+@method(
+    "Liu-Lu",
+    tv.FAMILY,
+    "Liu and Lu 2021, algorithm 2.1",
+    settles=True,
+    on_intensity=True,
+    takes_field=True,
+)
 def liu_lu(
     block: Block,
     alpha1: Annotated[
@@ -45,8 +52,10 @@ def liu_lu(
     ceiling = block.settle("ceiling", lambda: _ceiling(block)) if alpha1 or alpha2 else 3e38
     # The paper's α₁ = 5 goes with images whose typical intensity is about a half.
     coupling = alpha1 * block.scale * block.scale if alpha1 else 5 / (2 * level) ** 2
-    weight = alpha2 * block.scale if alpha2 else _WEIGHT * block.strength * tv.scalar_weight(block)
-    coupling, weight = float(np.clip(coupling, 1e-12, 1e12)), float(np.clip(weight, 1e-20, 1e8))
+    weight = (
+        alpha2 * block.scale if alpha2 else _WEIGHT * block.strength * tv.intensity_weight(block)
+    )
+    coupling, weight = float(np.clip(coupling, 1e-12, 1e12)), f32(np.clip(weight, 1e-20, 1e8))
     slack = f32(0.5 / coupling)
 
     def model(u: Array) -> Quadratic:
@@ -54,7 +63,7 @@ def liu_lu(
         # Eq. 2.6 has the target v and the step `slack`. Adding the Gamma term's own inverse
         # curvature lengthens the step and keeps the fixed points.
         step = slack + v * v * (v / np.maximum(f + f - v, v))
-        return u + (v - u) * (step / slack), step * f32(weight)
+        return u + (v - u) * (step / slack), step * weight
 
     start = f if init == "data" else np.full_like(f, block.settle("mean", lambda: block.mean(f)))
     solver = tv.solver(block, np.minimum(start, f32(ceiling)), box=(0, ceiling))

@@ -7,15 +7,23 @@ import numpy as np
 
 from napari_despeckle.methods import total_variation as tv
 from napari_despeckle.methods.block import Block, Estimate
-from napari_despeckle.methods.declaration import MaxIterations, Parameter, Tolerance, method
+from napari_despeckle.methods.by_pixel import by_pixel, levelled
+from napari_despeckle.methods.declaration import MaxIterations, Parameter, method
 from napari_despeckle.numerics.compiled import f32
 from napari_despeckle.numerics.tv import Stop
+
+# Under coarse grain the gap overstates the error more. With this easing, the error on scans is
+# about a hundredth of what was removed.
+_MOST_EASING = 20
+# The pixels in a grain from which a start at half size saves time.
+_COARSE_CELL = 4
 
 
 @method(
     "Log TV",
     tv.FAMILY,
     "Durand, Fadili and Nikolova 2009, eq. 11; adaptive as in Gilboa, Sochen and Zeevi",
+    takes_field=True,
     uses_lambda=lambda given: given.get("adaptive", False),
 )
 def log_tv(
@@ -29,22 +37,31 @@ def log_tv(
     adaptive: Annotated[
         bool, Parameter("Lower the weight where a first pass removed texture.")
     ] = False,
-    tolerance: Tolerance = 2e-4,
+    tolerance: Annotated[
+        float,
+        Parameter(
+            "Stop when the duality gap is this share of the data term, times the pixels in a "
+            f"grain, up to {_MOST_EASING}.",
+            1e-9,
+            1,
+        ),
+    ] = 2e-4,
     max_iterations: MaxIterations = Stop.max_iterations,
 ) -> Estimate:
     """Minimises ½‖w - log f‖² + weight TV(w). The fastest of the TV methods."""
-    noise, data = block.noise, np.log(block.intensity)
-    if weight is None:
-        weight = block.strength * tv.log_weight(block)
-    else:
-        weight /= noise.log_scale
-    weights = np.full_like(data, np.clip(weight, 1e-20, 1e8))
+    noise, data = block.noise, np.log(levelled(block, fits_logarithm=True).intensity)
+    chosen = block.strength * tv.log_weight(block) if weight is None else weight / noise.log_scale
+    weights = np.full_like(data, np.clip(chosen, 1e-20, 1e8))
     solver = tv.solver(block, data)
+    if noise.cell > _COARSE_CELL and data.ndim == 2:
+        solver.start_from_half_size((data, weights))
     if adaptive:
         solver.solve((data, weights), tv.ROUGH, block.part(0, 0.3).progress)
         radius = 3 * sqrt(block.grain)
-        weights /= tv.local_excess(block, data - solver.u, noise.log_deviation**2, radius)
+        variance = by_pixel(block, lambda model: model.log_deviation**2)
+        weights /= tv.local_excess(block, data - solver.u, variance, radius)
         block = block.part(0.3, 1)
-    converged = solver.solve((data, weights), Stop(tolerance, max_iterations), block.progress)
+    stop = Stop(tolerance * min(noise.cell, _MOST_EASING), max_iterations)
+    converged = solver.solve((data, weights), stop, block.progress)
     lambda_map = 1 / (weights * f32(noise.log_scale)) if adaptive else None
     return Estimate(np.exp(solver.u), solver.iterations, converged, lambda_map)

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_despeckle.methods import total_variation as tv
 from napari_despeckle.methods.block import Block, Estimate
+from napari_despeckle.methods.by_pixel import Figure, levelled
 from napari_despeckle.methods.declaration import MaxIterations, Parameter, Tolerance, method
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.numerics.tv import Quadratic, Stop
@@ -18,9 +19,10 @@ _WEIGHT = 0.8
 
 
 def _alternate(
-    block: Block, coupling: float, weight: float, isotropic: bool, stop: Stop
+    block: Block, coupling: float, weight: Figure, isotropic: bool, stop: Stop
 ) -> Estimate:
     """Minimises Σ (z + f e^-z) + coupling ‖z - w‖² + weight TV(w)."""
+    block = levelled(block, fits_logarithm=False)
     log_f, stiffness = np.log(block.intensity), f32(2 * coupling)
     solver = tv.solver(block, np.log(tv.pilot(block)), isotropic=isotropic)
     z = solver.u.copy()
@@ -45,7 +47,7 @@ def _alternate(
     return Estimate(np.exp(z), solver.iterations, converged)
 
 
-@method("Huang-Ng-Wen", tv.FAMILY, f"{_PAPER}, eq. 4")
+@method("Huang-Ng-Wen", tv.FAMILY, f"{_PAPER}, eq. 4", takes_field=True)
 def huang_ng_wen(
     block: Block,
     alpha1: Coupling = 20.0,
@@ -54,11 +56,11 @@ def huang_ng_wen(
     max_iterations: MaxIterations = Stop.max_iterations,
 ) -> Estimate:
     """Minimises Σ (z + f e^-z) + α₁ ‖z - w‖² + α₂ TV(w), with u = e^z."""
-    alpha2 = alpha2 or block.strength * tv.relative_weight(block)
-    return _alternate(block, alpha1, alpha2, True, Stop(tolerance, max_iterations))
+    weight = alpha2 or block.strength * tv.relative_weight(block)
+    return _alternate(block, alpha1, weight, True, Stop(tolerance, max_iterations))
 
 
-@method("Anisotropic TV", tv.FAMILY, f"{_PAPER}, eq. 11")
+@method("Anisotropic TV", tv.FAMILY, f"{_PAPER}, eq. 11", takes_field=True)
 def anisotropic_tv(
     block: Block,
     beta1: Coupling = 20.0,
@@ -68,5 +70,5 @@ def anisotropic_tv(
 ) -> Estimate:
     """Minimises Σ (z + f e^-z) + β₁ ‖z - w‖² + β₂ (‖w_x‖₁ + ‖w_y‖₁), with u = e^z."""
     # On noise, the sum of the derivatives' sizes is about a quarter more than the gradient's.
-    beta2 = beta2 or _WEIGHT * block.strength * tv.relative_weight(block)
-    return _alternate(block, beta1, beta2, False, Stop(tolerance, max_iterations))
+    weight = beta2 or _WEIGHT * block.strength * tv.relative_weight(block)
+    return _alternate(block, beta1, weight, False, Stop(tolerance, max_iterations))

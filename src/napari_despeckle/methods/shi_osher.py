@@ -1,15 +1,16 @@
 """Shi and Osher's relaxed inverse scale space flow."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
-from math import floor
+from math import floor, log
 from typing import Annotated
 
 import numpy as np
 
 from napari_despeckle.methods import total_variation as tv
 from napari_despeckle.methods.block import Block, Estimate
+from napari_despeckle.methods.by_pixel import Figure, grain_to, levelled
 from napari_despeckle.methods.declaration import Parameter, method
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.numerics.tv import Quadratic, Stop
@@ -24,9 +25,12 @@ _GRAIN_POWER = 0.1
 _WEIGHT = 2.3
 # One bright outlier must not flood v.
 _LARGEST_RATIO = 20
+# Detail returns later from under faint speckle, so weights that differ by this factor have their
+# own stopping times, unless they have under this share of the commonest one's pixels.
+_RUNG, _LEAST_SHARE = 2.5, 0.3
 
 
-def _flow(block: Block, lam: float, alpha: float) -> Iterator[Array]:
+def _flow(block: Block, lam: Figure, alpha: Figure) -> Iterator[Array]:
     """w at equal times, by implicit Euler steps, each of which is a TV problem."""
     log_f, dt = np.log(block.intensity), _STEP / alpha
     level = block.settle("start", lambda: block.mean(log_f))
@@ -48,11 +52,28 @@ def _flow(block: Block, lam: float, alpha: float) -> Iterator[Array]:
         v += f32(_STEP) * (np.minimum(np.exp(log_f - solver.u), _LARGEST_RATIO) - 1)
 
 
+def _by_rung(block: Block, rungs: Figure) -> tuple[Array, Callable[[Array], Array]]:
+    """The whole rungs that the block holds, and what gives an estimate's residual power on each."""
+    counted = np.s_[...] if block.counted is None else block.counted
+    nearest = np.rint(np.broadcast_to(rungs, block.intensity.shape)[counted]).astype(int).ravel()
+    lowest = nearest.min()
+    nearest -= lowest
+    counts, haste = np.bincount(nearest), grain_to(block, _GRAIN_POWER)
+    held = np.flatnonzero(counts >= _LEAST_SHARE * counts.max())
+
+    def powers_of(u: Array) -> Array:
+        power = (tv.residual_power(block, u) * haste)[counted].ravel()
+        return np.bincount(nearest, power)[held] / counts[held]
+
+    return held + lowest, powers_of
+
+
 @method(
     "Inverse scale space",
     tv.FAMILY,
     "Shi and Osher 2008, as compared by Li, Ng and Shen",
     settles=True,
+    takes_field=True,
 )
 def inverse_scale_space(
     block: Block,
@@ -65,31 +86,39 @@ def inverse_scale_space(
 
     The flow is w_t = div(∇w/|∇w|) + λ (f e^-w - 1 + v), v_t = α (f e^-w - 1), with u = e^w.
     """
-    lam = lam or 1 / (_WEIGHT * tv.relative_weight(block))
-    flow = _flow(block, lam, alpha or lam / 4)
-    latest = [next(flow), next(flow)]
-    steps = 1
+    block = levelled(block, fits_logarithm=False)
+    weight = tv.relative_weight(block)
+    chosen = lam or 1 / (_WEIGHT * weight)
+    from_the_start = partial(_flow, block, chosen, alpha or chosen / 4)
+    rungs = np.log(weight) / log(_RUNG)
+    flow = from_the_start()
+    latest, steps = [next(flow), next(flow)], 1
 
     def advance() -> None:
         nonlocal steps
         latest[:], steps = (latest[1], next(flow)), steps + 1
         block.progress(steps / (steps + 5))
 
-    def stopping_time() -> float:
-        before = np.inf
-        while (
-            power := tv.residual_power(block, np.exp(latest[1])) * block.grain**_GRAIN_POWER
-        ) > 1 and steps < _MOST_STEPS:
-            before = power
+    def stopping_times() -> tuple[Array, Array]:
+        found, powers_of = _by_rung(block, rungs)
+        before, times = np.full((2, len(found)), np.inf)
+        while True:
+            powers = powers_of(np.exp(latest[1]))
+            now = np.isinf(times) & ((powers <= 1) | (steps >= _MOST_STEPS))
+            past = np.maximum(1 - powers, 0) / np.maximum(before - powers, 1e-30)
+            times[now], before = steps - past[now], powers
+            if np.isfinite(times).all():
+                return found, times
             advance()
-        return steps - max(1 - power, 0) / (before - power) if before > power else steps
 
-    stopped = block.settle("time", stopping_time)
-    time = min(stopped / block.strength, 4 * _MOST_STEPS)
-    if time < steps - 1:
-        flow = _flow(block, lam, alpha or lam / 4)
-        latest[:], steps = islice(flow, floor(time), floor(time) + 2), floor(time) + 1
-    while steps < time:
+    found, stopped = block.settle("times", stopping_times)
+    time = np.minimum(np.interp(rungs, found, stopped) / block.strength, 4 * _MOST_STEPS)
+    if time.min() < steps - 1:
+        flow, first = from_the_start(), floor(time.min())
+        latest[:], steps = islice(flow, first, first + 2), first + 1
+    w = latest[0].copy()
+    while True:
+        w += f32(np.clip(time - steps + 1, 0, 1)) * (latest[1] - latest[0])
+        if steps >= time.max():
+            return Estimate(np.exp(w), steps, bool(stopped.max() < _MOST_STEPS))
         advance()
-    w = latest[1] + f32(steps - time) * (latest[0] - latest[1])
-    return Estimate(np.exp(w), steps, stopped < _MOST_STEPS)

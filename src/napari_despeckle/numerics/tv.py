@@ -24,7 +24,16 @@ from napari_despeckle.numerics.compiled import (
     shared_pool,
     single,
 )
-from napari_despeckle.numerics.tv_kernels import RUN, duality_gap, link_rates, sweep
+from napari_despeckle.numerics.tv_kernels import (
+    PIECE,
+    RUN,
+    double_solution,
+    duality_gap,
+    halve_problem,
+    link_rates,
+    stretch_ends,
+    sweep,
+)
 
 Quadratic = tuple[Array, Array]
 """The target and the weight of each pixel."""
@@ -37,6 +46,7 @@ _BAND_PIXELS = 1 << 17
 # The step shrinks no further than this, so u can still follow a changing model; and a warm start
 # begins with no more than this.
 _SMALLEST_STEP, _WARM_STEP = 0.002, 0.3
+_HALF_SIZE_SWEEPS = 50
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,7 @@ def _pieces(border: int, end: int, sweeps: int) -> tuple[list[Array], list[Array
     every pixel sees what it would in one sweep. The cuts do not depend on the number of threads.
     """
     count = max((end - border) // max(_BAND_PIXELS, 4 * sweeps * border), 1)
-    cuts = [border + (end - border) * band // count // 16 * 16 for band in range(1, count)]
+    cuts = [border + (end - border) * band // count // PIECE * PIECE for band in range(1, count)]
     firsts = [(border, 0), *((cut, border) for cut in cuts)]
     ends = [*((cut, -border) for cut in cuts), (end, 0)]
     bands = [np.array([a, b, da, db]) for (a, da), (b, db) in zip(firsts, ends, strict=True)]
@@ -87,10 +97,10 @@ class TotalVariation:
         shape, count = start.shape, start.ndim
         self._offsets = np.array([prod(shape[count - direction :]) for direction in range(count)])
         self._gains = single(1 / np.array(spacing or (1,) * count)[::-1])
-        # Whole cache lines of border keep the image aligned.
-        border = 16 * ceil(self._offsets[-1] / 16)
+        # Whole pieces of border keep the image aligned, and leave no loop a scalar remainder.
+        border = PIECE * ceil(self._offsets[-1] / PIECE)
         self._span = (border, border + start.size)
-        length = 2 * border + 16 * ceil(start.size / 16)
+        length = 2 * border + PIECE * ceil(start.size / PIECE)
         memory = aligned_zeros((4 + 3 * count, length))
         self._fields, self._dual, self._links, self._rates = np.split(
             memory, [4, 4 + count, 4 + 2 * count]
@@ -102,6 +112,10 @@ class TotalVariation:
 
         self.u, _, self._target, self._weight = map(image, self._fields)
         self.u[:] = start
+        present = np.zeros(length, bool)
+        image(present)[:] = True if valid is None else valid
+        self._ends = np.empty(len(present) // PIECE, np.int64)
+        stretch_ends(np.asarray(present.reshape(-1, PIECE).any(axis=1)), self._ends)
         for direction, (link, gain) in enumerate(zip(self._links, self._gains, strict=True)):
             rest = (slice(None),) * direction
             here: Any = (..., slice(None, -1), *rest)
@@ -121,11 +135,11 @@ class TotalVariation:
             following = max(step / sqrt(1 + 2 * acceleration * step), _SMALLEST_STEP)
             schedule.append((step, following / step, 1 / (norm * following), *self._box))
             step = following
-        state = (self._fields, self._dual, self._rates, self._offsets, self._gains, self._span[0])
+        state = (self._fields, self._dual, self._rates, self._offsets, self._gains, self._ends)
         steps = single(schedule)
 
         def work(piece: Array) -> None:
-            sweep(*state, piece, steps, self._isotropic, aligned_zeros((RUN,)))
+            sweep(*state, self._span[0], piece, steps, self._isotropic, aligned_zeros((RUN,)))
 
         bands, seams = _pieces(*self._span, sweeps)
         in_threads(work, bands, self._workers)
@@ -133,6 +147,24 @@ class TotalVariation:
             work(seam)
         self.iterations += sweeps
         return step
+
+    def _state(self) -> tuple[Array, Array, int]:
+        return self.u, self._dual, self._span[0]
+
+    def start_from_half_size(self, model: Quadratic) -> None:
+        """For a 2D image. Under a large weight, most iterations would go to its coarse part."""
+        target, weight = map(single, model)
+        valid = (
+            np.ones(target.shape, bool) if self._valid is None else np.array(self._valid, order="C")
+        )
+        halved = np.empty((2, *((side + 1) // 2 for side in target.shape)), np.float32)
+        halve_problem(target, weight, valid, halved)
+        spacing = (1 / self._gains[::-1]).tolist()
+        coarse = TotalVariation(halved[0], valid=halved[1] > 0, spacing=spacing)
+        coarse._take((halved[0], halved[1]))
+        coarse._advance(_WARM_STEP, _HALF_SIZE_SWEEPS, _ACCELERATION)
+        double_solution(coarse._state(), self._state(), self._links, valid)
+        self._first_step = min(self._first_step, _WARM_STEP)
 
     def relax(self, model: Quadratic, sweeps: int, step: float) -> None:
         """A fixed number of iterations at a fixed step, for use inside another iteration."""
@@ -162,6 +194,7 @@ class TotalVariation:
                 self._links,
                 self._offsets,
                 self._gains,
+                self._ends,
                 *self._span,
                 self._box,
                 self._isotropic,

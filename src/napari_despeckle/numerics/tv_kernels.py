@@ -11,8 +11,29 @@ import numpy as np
 from napari_despeckle.numerics.compiled import Array, f32, inlined, kernel
 
 RUN = 1024
+PIECE = 32
+"""Pixels that are left out are skipped in whole pieces of this many."""
 # Bounds the dual step, whose square must fit float32.
 _TINY = np.float32(1e-12)
+
+
+@kernel
+def stretch_ends(busy: Array, ends: Array) -> None:
+    """For each piece, where its stretch of busy pieces ends, or minus where its idle one does."""
+    end = len(busy)
+    for piece in range(len(busy) - 1, -1, -1):
+        ends[piece] = PIECE * (end if busy[piece] else -end)
+        if piece and busy[piece - 1] != busy[piece]:
+            end = piece
+
+
+@inlined
+def _stretch(ends: Array, start: int, stop: int) -> tuple[int, int]:
+    """The first busy stretch within these limits. If there is none, it starts at or past `stop`."""
+    if start >= stop:
+        return stop, stop
+    start = max(start, -ends[start // PIECE])
+    return start, min(ends[start // PIECE], stop) if start < stop else stop
 
 
 @kernel
@@ -105,6 +126,7 @@ def sweep(
     rates: Array,
     offsets: Array,
     gains: Array,
+    ends: Array,
     lag: int,
     piece: Array,
     schedule: Array,
@@ -123,15 +145,19 @@ def sweep(
         for iteration in range(len(schedule)):
             state, place = schedule[iteration], front - lag * iteration
             low, high = first + first_drift * iteration, end + end_drift * iteration
-            start, stop = max(place, low), min(place + RUN, high)
-            if start < stop:
+            last = min(place + RUN, high)
+            start, stop = _stretch(ends, max(place, low), last)
+            while start < stop:
                 _divergence(dual, offsets, gains, start, stop - start, flow)
                 _primal(u[start:stop], lead[start:], target[start:], weight[start:], flow, state)
+                start, stop = _stretch(ends, stop, last)
             # The dual looks ahead, so it is first to follow a limit that moves back.
             low, high = low + min(first_drift, 0), high + min(end_drift, 0)
-            start, stop = max(place - lag, low), min(place - lag + RUN, high)
-            if start < stop:
+            last = min(place - lag + RUN, high)
+            start, stop = _stretch(ends, max(place - lag, low), last)
+            while start < stop:
                 _dual(dual, lead, rates, offsets, start, stop - start, state[2], isotropic)
+                start, stop = _stretch(ends, stop, last)
 
 
 @kernel
@@ -141,6 +167,7 @@ def duality_gap(
     links: Array,
     offsets: Array,
     gains: Array,
+    ends: Array,
     first: int,
     end: int,
     box: Array,
@@ -150,8 +177,9 @@ def duality_gap(
     """The gap, which bounds Σ (u - minimiser)² / (2 weight), and the data term."""
     low, high, third = box[0], box[1], f32(len(dual) == 3)
     gap = removed = 0.0
-    for start in range(first, end, RUN):
-        size = min(RUN, end - start)
+    start, stop = _stretch(ends, first, end)
+    while start < stop:
+        size = min(RUN, stop - start)
         _divergence(dual, offsets, gains, start, size, flow)
         u, target, weight = fields[0, start:], fields[2, start:], fields[3, start:]
         right, below, behind = u[1:], u[offsets[1] :], u[offsets[-1] :]
@@ -170,4 +198,48 @@ def duality_gap(
             run_removed += half * (u[i] - target[i]) * (u[i] - target[i])
         gap += run_gap
         removed += run_removed
+        start, stop = _stretch(ends, start + size, end)
     return gap, removed
+
+
+@kernel
+def halve_problem(target: Array, weight: Array, valid: Array, halved: Array) -> None:
+    """Of 2D arrays. `halved` takes the target and the weight for squares of 2 x 2 pixels.
+
+    A square has four times a pixel's data, and twice its sides. It has no weight if none is valid.
+    """
+    height, width = target.shape
+    for row in range(halved.shape[1]):
+        upper, lower = 2 * row, min(2 * row + 1, height - 1)
+        for column in range(halved.shape[2]):
+            left, right = 2 * column, min(2 * column + 1, width - 1)
+            count = targets = weights = f32(0)
+            for y, x in ((upper, left), (upper, right), (lower, left), (lower, right)):
+                present = f32(valid[y, x])
+                count += present
+                targets += present * target[y, x]
+                weights += present * weight[y, x]
+            share = f32(1) / max(count, f32(1))
+            halved[0, row, column], halved[1, row, column] = targets * share, weights * share / 2
+
+
+@kernel
+def double_solution(
+    coarse: tuple[Array, Array, int], fine: tuple[Array, Array, int], links: Array, valid: Array
+) -> None:
+    """Each size has its 2D u, its dual, and the image's first index in that. A link inside a
+    square gets the mean of the flows across the square's two sides."""
+    (coarse_u, coarse_dual, coarse_first), (u, dual, first) = coarse, fine
+    height, width = u.shape
+    pitch = coarse_u.shape[1]
+    for y in range(height):
+        row, here = y // 2, first + y * width
+        there = coarse_first + row * pitch
+        across, down = coarse_dual[0, there:], coarse_dual[1, there:]
+        above = down if y & 1 else coarse_dual[1, there - pitch :]
+        for x in range(width):
+            column, before = x // 2, max(x - 1, 0) // 2
+            u[y, x] = coarse_u[row, column] if valid[y, x] else u[y, x]
+            flows = across[column] + across[before], down[column] + above[column]
+            dual[0, here + x] = f32(0.5) * flows[0] * f32(links[0, here + x] > 0)
+            dual[1, here + x] = f32(0.5) * flows[1] * f32(links[1, here + x] > 0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.frames.fusion import fuse
+from napari_despeckle.frames.fusion import evenly_biased, fuse
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.noise import statistics
 from napari_despeckle.noise.brightness import local_mean, restore_intensity
@@ -119,9 +119,12 @@ class Filter:
         self, fused: Block, alone: Block, places: tuple[Array, Array]
     ) -> Estimate:
         """`alone` is the block before its neighbours were merged in."""
-        if self.settings.declaration.takes_field or fused.local.is_even:
-            return self._estimate(fused)
         factor = np.ones((1, 1)) if fused is alone else fused.local.strength / alone.local.strength
+        if self.settings.declaration.takes_field or fused.local.is_even:
+            estimate = self._estimate(fused)
+            if fused is alone or not self.settings.keep_mean or self.noise.domain == "log":
+                return estimate
+            return replace(estimate, intensity=evenly_biased(fused, estimate.intensity, factor))
         unhelped = alone.noise.log_deviation / fused.noise.log_deviation
         return blended_estimate(fused, places, single(factor), unhelped, self._unbiased_estimate)
 
@@ -136,7 +139,13 @@ class Filter:
     def _working_noise(self) -> NoiseModel:
         noise = self.noise
         takes_root = self.settings.declaration.on_intensity and noise.domain == "log"
-        return noise.as_root(max(noise.looks, _LOOKS_OF_ROOT)) if takes_root else noise
+        if not takes_root:
+            return noise
+        looks: float = _LOOKS_OF_ROOT
+        if noise.field and self.settings.declaration.takes_field:
+            # One root serves the whole frame, so it goes by the strongest speckle.
+            looks *= max(float(np.exp(2 * noise.field.traits[:, 0].max())), 1)
+        return noise.as_root(max(noise.looks, looks))
 
     def _estimate(self, block: Block) -> Estimate:
         """The method's answer, with its intensity made positive. An overflow is refused."""
