@@ -8,15 +8,13 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
-from measure import GIVEN, best_time, psnr, time_ratio
+from measure import GIVEN, best_time, open_loop, psnr, time_ratio
 from scipy import ndimage
 from skimage import data
 from speed import peak_memory
 
 from napari_despeckle import METHODS, despeckle
 from napari_despeckle.noise.simulate import speckle
-from napari_despeckle.pipeline.run import Run, Scan
-from napari_despeckle.pipeline.settings import Settings
 
 NEIGHBOURS = 2
 
@@ -33,13 +31,6 @@ def frame_of(frames, index, method, **arguments):
     """Computes that frame and no other."""
     lazy = da.from_array(frames, (1, -1, -1), name=False)
     return despeckle(lazy, method, **arguments).image[index].compute(scheduler="synchronous")
-
-
-def further_frame(frames, index, method, **arguments):
-    """A call that computes that frame of a loop which is already open, on one thread."""
-    settings = Settings.checked({"method": method, **arguments})
-    run, whole = Run(Scan.open(frames, None, settings), settings), frames.shape[1:]
-    return partial(run.region, (index,), tuple(slice(0, n) for n in whole), 1, lambda _: None)
 
 
 def gain(method, drift):
@@ -64,7 +55,7 @@ def by_method(methods):
             gain(method, (0, 0)),
             gain(method, (1.3, 2.4)),
             time_ratio(helped, alone),
-            time_ratio(*(further_frame(frames, 2, method, **given) for given in both)),
+            time_ratio(*(partial(open_loop(frames, method, **given), 2) for given in both)),
             peak_memory(helped) / peak_memory(alone),
         )
         print(f"| `{method}` | {' | '.join(f'{x:.1f}' for x in figures)} |", flush=True)

@@ -6,6 +6,8 @@ import numpy as np
 from skimage import data
 
 from napari_despeckle.noise.simulate import speckle
+from napari_despeckle.pipeline.run import Run, Scan
+from napari_despeckle.pipeline.settings import Settings
 
 GIVEN = {"domain": "intensity", "looks": 4, "grain": 1}
 
@@ -31,6 +33,14 @@ def time_ratio(call, peer, repeats=5):
     turns = [(_seconds(call), _seconds(peer)) for _ in range(repeats + 1)]
     ours, theirs = np.min(turns[1:], axis=0)
     return ours / theirs
+
+
+def open_loop(frames, method, workers=1, **arguments):
+    """Surveys a loop, and gives a function that computes one frame of it, as the preview does."""
+    settings = Settings.checked({"method": method, **arguments})
+    run = Run(Scan.open(frames, None, settings), settings)
+    whole = tuple(slice(0, side) for side in run.source.spatial_shape)
+    return lambda index: run.region((index,), whole, workers, lambda _: None)
 
 
 def speckled_photograph(side=512, looks=4, grain=1):

@@ -12,12 +12,12 @@ import sys
 from functools import partial
 
 import numpy as np
-from measure import best_time
+from measure import best_time, open_loop
 from PIL import Image
 
 from napari_despeckle import despeckle, estimate_noise
 from napari_despeckle.noise.simulate import bmode_phantom
-from napari_despeckle.pipeline.settings import Settings
+from napari_despeckle.pipeline.api import available_cores
 
 PHANTOM = "phantom"
 
@@ -37,13 +37,9 @@ def time_in(source, name):
 
 def playing_time(image):
     """A frame of a loop in the preview, where the scan is already open."""
-    from napari_despeckle.pipeline.api import available_cores
-    from napari_despeckle.pipeline.run import Run, Scan
-
-    settings, whole = Settings("learned"), tuple(slice(0, side) for side in image.shape[:2])
     frames = np.stack([np.roll(image, shift, axis=1) for shift in range(6)])
-    run, turns = Run(Scan.open(frames, None, settings), settings), iter(range(len(frames)))
-    return best_time(lambda: run.region((next(turns),), whole, available_cores(), lambda _: None))
+    frame, turns = open_loop(frames, "learned", available_cores()), iter(range(len(frames)))
+    return best_time(lambda: frame(next(turns)))
 
 
 def report(name, against):
