@@ -1,6 +1,6 @@
 """Merges a block with its neighbours in time, and tells the method what noise is left."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import partial
 from math import log
@@ -55,7 +55,7 @@ class _Canvas:
         return LocalNoise(*(plane if plane.size == 1 else plane[centres] for plane in planes))
 
 
-def _averaged(block: Block, others: Sequence[Block]) -> tuple[Array, Array]:
+def _averaged(block: Block, others: Mapping[int, Block]) -> tuple[Array, Array]:
     """The mean intensity, and the share of the speckle's variance that is left in it."""
     canvas = _Canvas(block)
     yardstick = Yardstick(block.noise.of_slices(), canvas.cells(block.local))
@@ -63,7 +63,7 @@ def _averaged(block: Block, others: Sequence[Block]) -> tuple[Array, Array]:
     intensity, left = block.intensity.copy(), np.empty_like(block.intensity)
     for plane in np.ndindex(*intensity.shape[:-2]):
         mean = Multilook(*canvas.frame(block, plane), strength, yardstick)
-        for other in others:
+        for other in others.values():
             block.progress(0)
             mean.add(*canvas.frame(other, plane))
         ratio, share = mean.result()
@@ -72,8 +72,8 @@ def _averaged(block: Block, others: Sequence[Block]) -> tuple[Array, Array]:
     return intensity, left
 
 
-def fuse(block: Block, others: Sequence[Block]) -> Block:
-    """`others` hold the same region of other frames, on the scale of `block`."""
+def fuse(block: Block, others: Mapping[int, Block]) -> Block:
+    """`others` hold the same region of other frames by lag, on the scale of `block`."""
     intensity, left = _averaged(block, others)
     counted = left.ravel() if block.valid is None else left[block.valid]
     typical = block.settle("left", lambda: float(np.median(counted[:: counted.size // 8192 | 1])))

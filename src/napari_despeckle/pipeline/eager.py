@@ -88,7 +88,7 @@ def settle_frame(
         mask = None if source.mask is None else sample(source.mask[frame])
         return sample(source.data[frame]), mask
 
-    neighbours = [read(other) for other in tiling.timeline.around(frame)]
+    neighbours = {lag: read(other) for lag, other in tiling.timeline.around(frame).items()}
     return processor.settle(*read(frame), progress, neighbours)
 
 
@@ -105,7 +105,7 @@ def process_region(
     progress(0)
     block, inner = tiling.with_margin(core)
     origin = tuple(part.start for part in block)
-    neighbours = [source.read(other, block) for other in tiling.timeline.around(frame)]
+    neighbours = {lag: source.read(at, block) for lag, at in tiling.timeline.around(frame).items()}
     outputs = processor.process(
         *source.read(frame, block), origin, dict(settled), workers, progress, neighbours
     )

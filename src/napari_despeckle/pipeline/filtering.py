@@ -1,6 +1,6 @@
 """Valid pixels to stabilised intensity, through a method, and back to their own units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,7 +65,7 @@ class Filter:
     spacing: tuple[float, ...]
     noise: NoiseModel
 
-    def outputs(self, own: Pixels, others: Sequence[Pixels], task: Task) -> Outputs:
+    def outputs(self, own: Pixels, others: Mapping[int, Pixels], task: Task) -> Outputs:
         """They mean nothing at pixels that are not valid."""
         values, valid = own
         where, origin = None if valid.all() else valid, task.origin
@@ -88,7 +88,8 @@ class Filter:
             progress=task.progress,
             settled=task.settled,
         )
-        fused = fuse(block, [_beside(block, units, *o) for o in others]) if others else block
+        beside = {lag: _beside(block, units, *other) for lag, other in others.items()}
+        fused = fuse(block, beside) if others else block
         if task.is_sample and not self.settings.declaration.settles:
             # All that the tiles need of the sample has been settled.
             return Outputs(values, values, values)

@@ -61,8 +61,8 @@ def _frames(
         (raw[index], None if mask is None else mask[index])
         for index in np.ndindex(*raw.shape[: len(frame)])
     ]
-    own = found.pop(min(frame[timeline.axis], timeline.reach) if frame else 0)
-    return *own, found
+    by_lag = dict(enumerate(found, -min(frame[timeline.axis], timeline.reach) if frame else 0))
+    return *by_lag.pop(0), by_lag
 
 
 class _BlockTask:

@@ -1,6 +1,6 @@
 """One block, from the input's pixels through a method to the three outputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,8 +21,8 @@ __all__ = ["Neighbours", "Outputs", "Processor", "Settled"]
 
 Settled = dict[str, Any]
 """Whole-frame quantities by name. It is empty for a frame that is processed in one piece."""
-Neighbours = Sequence[tuple[Array, Array | None]]
-"""The same region of other frames, each with its mask, in order of time."""
+Neighbours = Mapping[int, tuple[Array, Array | None]]
+"""The same region of other frames, each with its mask, by how many frames later they are."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Processor:
         raw: Array,
         mask: Array | None,
         progress: Callable[[float], None],
-        neighbours: Neighbours = (),
+        neighbours: Neighbours,
     ) -> Settled:
         """The method's whole-frame quantities, from an evenly spread sample of the frame."""
         settled: Settled = {}
@@ -73,7 +73,7 @@ class Processor:
         settled: Settled,
         workers: int,
         progress: Callable[[float], None],
-        neighbours: Neighbours = (),
+        neighbours: Neighbours,
     ) -> Outputs:
         """Whole-frame quantities that `settled` lacks are measured here, and added to it."""
         return self._outputs(raw, mask, neighbours, Task(origin, settled, workers, progress))
@@ -86,7 +86,7 @@ class Processor:
         data = values if valid.all() else values[valid]
         if self.idle or not data.size or data.min() == data.max():
             return self._unchanged(raw, values)
-        others = [self.rules.split(*other) for other in neighbours]
+        others = {lag: self.rules.split(*other) for lag, other in neighbours.items()}
         outputs, valid = self._filtered((values, valid), others, task)
         image, residual, lambda_map = outputs.image, outputs.residual, outputs.lambda_map
         if not valid.all():
@@ -101,7 +101,9 @@ class Processor:
             residual = blended_residual(residual, self.noise.domain, share)
         return replace(outputs, image=image, residual=residual, lambda_map=lambda_map)
 
-    def _filtered(self, own: Pixels, others: list[Pixels], task: Task) -> tuple[Outputs, Array]:
+    def _filtered(
+        self, own: Pixels, others: dict[int, Pixels], task: Task
+    ) -> tuple[Outputs, Array]:
         """The outputs, and where they hold. Repeated pixels are filtered once."""
         values, valid = own
         repeats, filter_for = self.noise.repeats, partial(Filter, self.settings, self.spacing)
@@ -111,7 +113,7 @@ class Processor:
         small = lines.reduce(values, valid)
         found = filter_for(self.noise.at_own_size()).outputs(
             small,
-            [lines.reduce(*other) for other in others],
+            {lag: lines.reduce(*other) for lag, other in others.items()},
             replace(task, origin=reduced_origin(task.origin, repeats)),
         )
         layers = (found.image, found.residual, found.lambda_map)

@@ -29,9 +29,9 @@ class Timeline:
         """The times of a frame and of its neighbours."""
         return range(max(time - self.reach, 0), min(time + self.reach + 1, self.length))
 
-    def around(self, frame: Frame) -> list[Frame]:
-        """The neighbours of a frame, in order of time."""
+    def around(self, frame: Frame) -> dict[int, Frame]:
+        """The neighbours of a frame, by how many frames later they are."""
         if not self.reach:
-            return []
+            return {}
         head, now, tail = frame[: self.axis], frame[self.axis], frame[self.axis + 1 :]
-        return [(*head, time, *tail) for time in self.window(now) if time != now]
+        return {time - now: (*head, time, *tail) for time in self.window(now) if time != now}
