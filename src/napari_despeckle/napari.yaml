@@ -148,6 +148,7 @@ contributions:
     - .nrrd
     - .nii
     - .nii.gz
+    - .dcm
     - .tiff
     - .ome.tiff
     - .zarr

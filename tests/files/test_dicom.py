@@ -5,8 +5,9 @@ import av
 import imagecodecs
 import numpy as np
 import pytest
-from dicom_files import PATIENT, region, write_dicom
-from pydicom import Dataset, dcmread, examples, uid
+from dicom_files import PATIENT, group, lookup_table, region, write_cartesian, write_dicom
+from PIL import Image
+from pydicom import dcmread, examples, uid
 from pydicom.encaps import encapsulate
 from pydicom.fileset import FileSet
 from pydicom.pixels import convert_color_space
@@ -193,15 +194,6 @@ def test_a_syntax_that_pydicom_does_not_know_is_named(write):
         read(path)
 
 
-def group(**sequences):
-    made = Dataset()
-    for name, fields in sequences.items():
-        item = Dataset()
-        item.update(fields)
-        setattr(made, name, [item])
-    return made
-
-
 def measures(**fields):
     return [group(PixelMeasuresSequence={"PixelSpacing": [0.004, 0.012], **fields})]
 
@@ -297,3 +289,73 @@ def test_no_patient_field_reaches_an_output(write, tmp_path, form):
     made = [path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()]
     assert made
     assert b"Hidden" not in b"".join([*made, said.encode()]).replace(b"\0", b"")
+
+
+def rescaled(slope, intercept):
+    fields = {"RescaleSlope": slope, "RescaleIntercept": intercept}
+    return group(PixelValueTransformationSequence=fields)
+
+
+def test_a_rescale_in_the_functional_groups(write):
+    shared = write(FRAMES, SharedFunctionalGroupsSequence=[rescaled(0.25, -60)])
+    np.testing.assert_array_equal(read(shared)[0], FRAMES / 4 - 60)
+    each = write(FRAMES, PerFrameFunctionalGroupsSequence=[rescaled(2, n) for n in range(6)])
+    np.testing.assert_array_equal(read(each)[0], 2.0 * FRAMES + np.arange(6).reshape(6, 1, 1))
+
+
+@pytest.mark.parametrize("stored", ["US", "OW"])
+@pytest.mark.parametrize(("dtype", "first"), [("u1", 20), ("i2", -30)])
+def test_a_modality_lut(write, stored, dtype, first):
+    table, numbers = (
+        np.arange(200, dtype="<u2") ** 2,
+        (GREY + np.int16(min(first, 0))).astype(dtype),
+    )
+    path = write(numbers, ModalityLUTSequence=[lookup_table(table, first, stored)])
+    np.testing.assert_array_equal(read(path)[0], np.clip(numbers.astype(int) - first, 0, 199) ** 2)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_float_pixels(write, dtype):
+    values = (FRAMES / 7 - 3).astype(dtype)
+    np.testing.assert_array_equal(read(write(values))[0], values, strict=True)
+
+
+@pytest.mark.parametrize("holds", ["RGB", "YCbCr"])
+def test_a_jfif_stream_that_is_labelled_rgb(write, holds):
+    """DCMTK and GDCM believe the label. So does the reader, unless grey tissue would turn green."""
+    scan = np.dstack([GREY // 8 + np.uint8(60)] * 3)
+    scan[:8] = COLOUR[0, :8]
+
+    def encode(frame):
+        stored, image = BytesIO(), Image.fromarray(frame).convert(holds)
+        Image.frombytes("YCbCr", image.size, image.tobytes()).save(
+            stored, "JPEG", quality=100, subsampling=0
+        )
+        assert b"JFIF" in stored.getvalue()
+        return stored.getvalue()
+
+    path = write(scan, "RGB", (uid.JPEGBaseline8Bit, encode))
+    np.testing.assert_allclose(read(path)[0], scan, atol=4)
+
+
+@pytest.mark.parametrize("syntax", [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian])
+def test_philips_cartesian_volumes_in_time(tmp_path, syntax):
+    data, options = read(write_cartesian(tmp_path / "a.dcm", FRAMES.reshape(2, 3, 40, 48), syntax))
+    np.testing.assert_array_equal(data, FRAMES.reshape(2, 3, 40, 48))
+    assert options["scale"] == pytest.approx([50, 0.7, 0.5, 0.4])
+
+
+@pytest.mark.parametrize(
+    ("kind", "removed", "name"),
+    [
+        (uid.ComprehensiveSRStorage, ["PixelData", "Rows"], "Comprehensive SR"),
+        ("1.2.3.4", ["NumberOfFrames"], r"maker's own class, 1\.2\.3\.4"),
+    ],
+)
+def test_other_kinds_of_dicom_are_called_unsupported_by_name(write, kind, removed, name):
+    dataset = dcmread(path := write(FRAMES, SOPClassUID=kind))
+    for field in removed:
+        del dataset[field]
+    dataset.save_as(path)
+    with pytest.raises(DespeckleError, match=f"{name}.* unsupported"):
+        read(path)

@@ -69,7 +69,7 @@ def write(path, picture):
 
 
 def test_every_writer_is_tried():
-    assert HELD.keys() == WRITERS.keys()
+    assert HELD.keys() == {name for name, writer in WRITERS.items() if not writer.derived}
 
 
 @pytest.mark.parametrize("form", HELD)

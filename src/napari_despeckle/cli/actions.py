@@ -102,6 +102,7 @@ def run(
     )
     errors = _console(stderr=True)
     images = _images(inputs, errors, output)
+    count = len(batch.groups(images))
     outcomes: Counter[str] = Counter()
     columns = (
         TextColumn("{task.description}", markup=False),
@@ -124,7 +125,7 @@ def run(
                 _complain(outcome, errors)
             else:
                 line = f"{outcome.status} {outcome.path}: {outcome.message}"
-                print(printable(f"[{number}/{len(images)}] {line}"), flush=True)
+                print(printable(f"[{number}/{count}] {line}"), flush=True)
     typer.echo(
         ", ".join(f"{outcomes[word]} {word}" for word in ("done", "skipped", "failed")) + "."
     )

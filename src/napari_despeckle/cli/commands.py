@@ -43,9 +43,13 @@ def run(
         typer.Option(
             "--format",
             help=f"{', '.join(WRITERS)}, or auto: a video or volume keeps its format, and all else "
-            "is TIFF, or OME-Zarr if large.",
+            "is TIFF, or OME-Zarr if large. dcm keeps a DICOM input's patient fields.",
         ),
     ] = "auto",
+    join_series: Annotated[
+        bool,
+        typer.Option("--join-series", help="Take each DICOM series as one volume or loop."),
+    ] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace existing outputs.")
     ] = False,
@@ -56,7 +60,12 @@ def run(
     from napari_despeckle.cli import actions
 
     wanted = (True, residual, lambda_map, side_by_side)
-    options = {"form": form.lower(), "overwrite": overwrite, "workers": workers}
+    options = {
+        "form": form.lower(),
+        "join_series": join_series,
+        "overwrite": overwrite,
+        "workers": workers,
+    }
     actions.run(inputs, output, arguments, recipe, wanted, scheduler, **options)
 
 

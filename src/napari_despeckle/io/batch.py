@@ -1,7 +1,7 @@
 """Despeckles files into a folder, skipping those that are already done."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
@@ -16,13 +16,14 @@ from napari_despeckle.io.atomic import remove_abandoned
 from napari_despeckle.io.computing import Computer
 from napari_despeckle.io.decoding import without_name
 from napari_despeckle.io.files import (
-    read_picture,
+    destination,
+    read_joined,
     read_record,
     reading,
     require_room,
     write_pictures,
 )
-from napari_despeckle.io.folders import LAYERS, find_images, output_stems
+from napari_despeckle.io.folders import LAYERS, find_images, joined, output_stems
 from napari_despeckle.io.formats import FORMATS, WRITERS, Writer
 from napari_despeckle.io.picture import LARGE_PIXELS, Picture
 from napari_despeckle.pipeline.api import despeckle
@@ -113,12 +114,17 @@ class Batch:
     own_channels: bool = True
     workers: int | None = None
     on_cluster: bool = False
+    join_series: bool = False
 
     def __post_init__(self) -> None:
         if self.form not in ("auto", *WRITERS):
             raise unknown("format", self.form, ("auto", *WRITERS))
         for layer in set(self.layers) - set(LAYERS):
             raise unknown("layer", layer, LAYERS)
+
+    def groups(self, images: Iterable[Path]) -> list[list[Path]]:
+        """The files of each output."""
+        return joined(images) if self.join_series else [[path] for path in images]
 
     def run(
         self, images: dict[Path, Path], progress: Callable[[float, Path], object]
@@ -129,12 +135,13 @@ class Batch:
         in it stops the batch, reaches the caller and leaves no partial file.
         """
         stems, inputs = output_stems(images), {path.resolve() for path in images}
-        overall = Progress(lambda done: progress(done, path), len(images))
-        for path in images:
-            report = overall.task()
+        groups = self.groups(images)
+        overall = Progress(lambda done: progress(done, path), len(groups))
+        for group in groups:
+            path, report = group[0], overall.task()
             report(0)
             try:
-                outcome = self._process(path, self.folder / stems[path], inputs, report)
+                outcome = self._process(group, self.folder / stems[path], inputs, report)
             except Exception as error:  # noqa: BLE001  One file must not stop the others.
                 outcome = failure(path, error)
             # If it was `progress` that failed, this raises again.
@@ -142,9 +149,14 @@ class Batch:
             yield outcome
 
     def _process(
-        self, path: Path, stem: Path, inputs: set[Path], progress: Callable[[float], None]
+        self, group: list[Path], stem: Path, inputs: set[Path], progress: Callable[[float], None]
     ) -> Outcome:
+        path = group[0]
         made: dict[str, Any] = {"asked": self.arguments, "input": _fingerprint(path)}
+        if len(group) > 1:
+            whole = hashlib.sha256("".join(map(_fingerprint, group)).encode()).hexdigest()
+            made |= {"input": whole, "joined": True}
+            stem = stem.with_name(f"{stem.name}_series")
         made |= {} if self.own_channels else {"one_noise": True}
 
         def named(layer: str, writer: Writer) -> Path:
@@ -154,11 +166,13 @@ class Batch:
         missing = [
             layer
             for layer, writers in choices.items()
-            if not self._is_done([named(layer, writer) for writer in writers], made, inputs)
+            if not self._is_done(
+                [destination(named(layer, w), len(group)) for w in writers], made, inputs
+            )
         ]
         if not missing:
             return Outcome(path, "skipped", "it is already finished.")
-        source = self._read(path)
+        source = self._read(group)
         large = prod(source.data.shape) >= LARGE_PIXELS
         writers = {layer: outputs.choose(choices[layer], source, layer, large) for layer in missing}
         stem.parent.mkdir(parents=True, exist_ok=True)
@@ -185,13 +199,14 @@ class Batch:
         ]
         write_pictures(pictures, computer.part(filtering, 1 - filtering))
         noise = described(result.noise, source, arguments)
-        return Outcome(path, "done", " ".join([f"{noise}.", *source.notes, *result.notes]))
+        files = [f"Joined {len(group)} files."] * (len(group) > 1)
+        return Outcome(path, "done", " ".join([f"{noise}.", *files, *source.notes, *result.notes]))
 
-    def _read(self, path: Path) -> Picture:
-        picture = read_picture(path)
+    def _read(self, group: list[Path]) -> Picture:
+        picture = read_joined(group)
         if self.on_cluster:
             if isinstance(picture.data, np.ndarray) and picture.data.nbytes > _MOST_GRAPH_BYTES:
-                picture = read_picture(path, lazily=True)
+                picture = read_joined(group, lazily=True)
         elif prod(picture.data.shape) < LARGE_PIXELS:
             picture = replace(picture, data=np.asarray(picture.data))
         return as_asked(picture, self.arguments)

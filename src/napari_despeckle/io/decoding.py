@@ -1,5 +1,6 @@
 """What all readers share: the wording of damage, the limits on a header, and lazy reading."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -76,6 +77,12 @@ def check_declared_size(
         require_memory(
             declared, "Reading it", "Convert it to TIFF or OME-Zarr, which are read in pieces."
         )
+
+
+def natural_order(path: Path | str) -> list[Any]:
+    """A key that puts frame2 before frame10."""
+    parts = re.split("([0-9]+)", str(path))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def inside(header: Path, name: str) -> Path:

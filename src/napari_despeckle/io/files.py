@@ -1,5 +1,6 @@
 """Reads and writes any supported image file."""
 
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -30,6 +31,7 @@ from napari_despeckle.io.record import restored
 from napari_despeckle.pipeline.eager import require_memory
 
 _MARKED_BYTES = 512
+_OF_A_SERIES = re.compile(r"\d+_despeckled\.dcm")
 
 
 def suffix_of(path: Path) -> str:
@@ -90,14 +92,30 @@ def read_picture(path: Path, *, lazily: bool = False) -> Picture:
         return restored(picture)
 
 
+def read_joined(paths: Sequence[Path], *, lazily: bool = False) -> Picture:
+    """One file, or the files of a DICOM series as one image."""
+    if len(paths) == 1:
+        return read_picture(paths[0], lazily=lazily)
+    from napari_despeckle.io.formats.dicom_series import read_series
+
+    return read_series(paths)
+
+
+def _series_in(folder: Path) -> list[Path]:
+    """The files of a DICOM series that this package wrote, if the folder holds nothing else."""
+    files = sorted(folder.glob("[!.]*")) if folder.is_dir() else []
+    return files if all(_OF_A_SERIES.fullmatch(file.name) for file in files) else []
+
+
 def read_record(path: Path) -> dict[str, Any]:
     """What this package stored in an output. Empty for another program's image."""
+    path = next(iter(_series_in(path)), path)
     with reading(path) as reader:
         return reader.record(path)
 
 
 def record_if_image(path: Path) -> dict[str, Any] | None:
-    return read_record(path) if reader_for(path) else None
+    return read_record(path) if reader_for(path) or _series_in(path) else None
 
 
 def writer_for(path: Path) -> Writer:
@@ -137,15 +155,36 @@ def require_room(folder: Path, outputs: Sequence[tuple[Writer, int]]) -> None:
         require_memory(writer.copies * size, f"Writing {writer.name}", "Write TIFF or OME-Zarr.")
 
 
-def write_pictures(outputs: Sequence[tuple[Path, Picture]], computer: Computer) -> None:
+def destination(path: Path, sources: int) -> Path:
+    """DICOM that was joined from several files is written as a folder of as many."""
+    return path.with_suffix("") if sources > 1 and writer_for(path).derived else path
+
+
+def _checked_destination(path: Path, picture: Picture) -> Path:
+    writer = writer_for(path)
+    sources = [Path(name) for name, _ in picture.native.get("dicom", {}).get("files", ())]
+    target = destination(path, len(sources))
+    if not target.exists():
+        return target
+    if writer.derived and any(
+        one.exists() and target.samefile(one) for s in sources for one in (s, s.parent)
+    ):
+        raise DespeckleError(f"{target} is the image's own source. Choose another name.")
+    if target != path and not _series_in(target):
+        raise DespeckleError(f"{target} exists, and a series needs a new folder of that name.")
+    if path.is_dir() and not (writer is WRITERS["zarr"] and is_zarr(path)):
+        raise DespeckleError(f"{path} is a folder. Choose another name.")
+    return target
+
+
+def write_pictures(outputs: Sequence[tuple[Path, Picture]], computer: Computer) -> list[Path]:
     """All appear, or none. Lazy pictures of one kind of format share one pass of computing."""
+    targets = [_checked_destination(path, picture) for path, picture in outputs]
     with ExitStack() as stack:
         passes: dict[Any, list[tuple[Writer, Path, Picture]]] = {}
-        for path, picture in outputs:
+        for (path, picture), target in zip(outputs, targets, strict=True):
             writer = writer_for(path)
-            if path.is_dir() and not (writer is WRITERS["zarr"] and is_zarr(path)):
-                raise DespeckleError(f"{path} is a folder. Choose another name.")
-            partial = stack.enter_context(atomically(path))
+            partial = stack.enter_context(atomically(target))
             passes.setdefault(writer.stream, []).append((writer, partial, picture))
         for number, (stream, members) in enumerate(passes.items()):
             step = computer.part(number / len(passes), 1 / len(passes))
@@ -153,6 +192,7 @@ def write_pictures(outputs: Sequence[tuple[Path, Picture]], computer: Computer) 
                 stream([(partial, picture) for _, partial, picture in members], step)
             else:
                 _write_whole(members, step)
+    return [file for target in targets for file in _series_in(target) or [target]]
 
 
 def _write_whole(members: Sequence[tuple[Writer, Path, Picture]], computer: Computer) -> None:

@@ -1,13 +1,13 @@
 """Finds the images in folders, and names their outputs."""
 
 import hashlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from napari_despeckle.io.decoding import naming
 from napari_despeckle.io.files import reader_for, suffix_of
-from napari_despeckle.io.formats import WRITERS
+from napari_despeckle.io.formats import DICOM, WRITERS
 from napari_despeckle.io.formats.marks import is_dicomdir
 
 LAYERS = ("despeckled", "residual", "lambda", "side_by_side")
@@ -53,6 +53,22 @@ def find_images(
         for path, inner in found_in(given):
             images.setdefault(path.resolve(), (path, inner))
     return dict(images.values()), others
+
+
+def joined(paths: Iterable[Path], volumes_only: bool = False) -> list[list[Path]]:
+    """The DICOM files of each series in a folder together, and every other image alone."""
+    groups, folders = [], defaultdict(list)
+    for path in (paths := list(paths)):
+        if reader_for(path) is DICOM:
+            folders[path.parent].append(path)
+        else:
+            groups.append([path])
+    if folders:
+        from napari_despeckle.io.formats.dicom_series import series_among
+
+        groups += [part for own in folders.values() for part in series_among(own, volumes_only)]
+    places = {path: place for place, path in enumerate(paths)}
+    return sorted(groups, key=lambda group: places[group[0]])
 
 
 def split_name(path: Path) -> tuple[str, str]:

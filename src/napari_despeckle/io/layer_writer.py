@@ -36,8 +36,8 @@ def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
             source_type = _evident_type(picture.data)
         picture = fitted(picture, writer, source_type)
         require_room(target.parent, [(writer, picture.data.nbytes)])
-        write_pictures([(target, picture)], Computer())
-    return [str(path)]
+        written = write_pictures([(target, picture)], Computer())
+    return [str(path)] if written == [target] else list(map(str, written))
 
 
 def _evident_type(data: Any) -> Any:
@@ -108,7 +108,8 @@ def _with_its_file(picture: Picture, kept: dict[str, Any], offset: Array) -> Pic
     if len(channels) != (1 if place is None else shape[place]):
         channels = ()
     if shape != kept["shape"]:
-        geo, native = native.get("geo"), {}
+        # DICOM's writer says for itself why it cannot take a part.
+        geo, native = native.get("geo"), {key: native[key] for key in native.keys() & {"dicom"}}
         corner, spare = np.rint(offset[-2:]), np.subtract(kept["shape"][-2:], shape[-2:])
         on_grid = np.allclose(offset[-2:], corner, rtol=0, atol=1e-3)
         if geo and on_grid and (corner >= 0).all() and (corner <= spare).all():

@@ -23,7 +23,9 @@ def writers_for(path: Path, layer: str, form: str) -> list[Writer]:
         return [WRITERS["png"], WRITERS["avi" if name == "avi" else "mp4"]]
     usual = [WRITERS["tiff"], WRITERS["zarr"]]
     # The residual and the λ-map are floats.
-    if name is None or (layer != "despeckled" and WRITERS[name].integers):
+    if name is None or (
+        layer != "despeckled" and (WRITERS[name].integers or WRITERS[name].derived)
+    ):
         return usual
     return [WRITERS[name], *usual] if form == "auto" else [WRITERS[name]]
 

@@ -103,7 +103,7 @@ class Picture:
 
 def without_values(native: dict[str, Any]) -> dict[str, Any]:
     """Less the entries that describe each channel's values."""
-    return {key: kept for key, kept in native.items() if key not in ("omero", "bands")}
+    return {key: kept for key, kept in native.items() if key not in ("omero", "bands", "dicom")}
 
 
 def unless_identity(direction: Array) -> Array | None:

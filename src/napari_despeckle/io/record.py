@@ -17,6 +17,10 @@ _LAYOUT = ("axes", "shape", "origin", "order", "direction", "channels")
 _TOLERANCE = 1e-3
 
 
+def without_layout(record: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in record.items() if key not in _LAYOUT}
+
+
 def record_of(picture: Picture) -> dict[str, Any]:
     """For a picture as it is about to be stored. What has nothing to say is left out."""
     origin = [axis.origin for axis in picture.axes]
@@ -28,15 +32,19 @@ def record_of(picture: Picture) -> dict[str, Any]:
         "channels": [asdict(channel) for channel in picture.channels],
     }
     return (
-        {key: value for key, value in picture.record.items() if key not in _LAYOUT}
+        without_layout(picture.record)
         | {"axes": [[axis.label, axis.step, axis.unit] for axis in picture.axes]}
         | {key: value for key, value in layout.items() if value}
     )
 
 
 def record_text(picture: Picture) -> str:
+    return text_of(record_of(picture))
+
+
+def text_of(record: dict[str, Any]) -> str:
     """One line of JSON in ASCII. What a header would trim or XML would change is escaped."""
-    text = json.dumps({KEY: record_of(picture)}, separators=(",", ":"))
+    text = json.dumps({KEY: record}, separators=(",", ":"))
     return re.sub("[ &<>]", lambda match: f"\\u{ord(match[0]):04x}", text)
 
 

@@ -57,6 +57,8 @@ class Writer:
     """Raises `DespeckleError` if the format cannot hold such a picture."""
     integers: tuple[str, ...] = ()
     """The only types that it holds, if it has no floats."""
+    derived: bool = False
+    """Whether it is written under its source's header, and so holds only such values as that."""
     copies: int = 0
     """How many times over `write` needs the picture in memory."""
     shrinks: float = 1
@@ -102,6 +104,7 @@ READERS = (
         (".dcm", ".dicom"),
         ((128, b"DICM"),),
         _Late("dicom.read_dicom"),
+        _Late("dicom.dicom_record"),
         says_more=_Late("dicom_header.is_speckled"),
     ),
     ZARR := Reader(
@@ -192,6 +195,14 @@ WRITERS = {
         name="NIfTI",
         suffix=".nii.gz",
         write=partial(_Late("nifti.write_nifti"), packed=True),
+    ),
+    "dcm": Writer(
+        "DICOM",
+        ".dcm",
+        _Late("dicom_writing.write_dicom"),
+        check=_Late("dicom_writing.check_dicom"),
+        derived=True,
+        copies=1,
     ),
 }
 """By the name that `--format` takes."""

@@ -1,5 +1,6 @@
 """The axes of a DICOM image: its spacing, and whether its frames are times or slices."""
 
+from collections.abc import Sequence
 from math import isclose, isfinite
 from typing import Any
 
@@ -11,12 +12,15 @@ from napari_despeckle.io.axes import PIXEL, Axis, time_axis
 # Codes of the ultrasound region sequence.
 _TWO_DIMENSIONAL, _TISSUE, _CENTIMETRES = 1, 1, 3
 _VOLUMES = (uid.EnhancedUSVolumeStorage, uid.OphthalmicTomographyImageStorage)
+# What QLAB exports as Cartesian 4D echo; and its fields for the count and spacing of slices.
+_PHILIPS_CARTESIAN = "1.2.840.113543.6.6.1.3.10002"
+CARTESIAN_GROUP, _SLICES, _SLICE_STEP = 0x3001, 0x30011001, 0x30011003
 # Positions are written to a few digits, so even steps differ by up to this share.
 _EVEN = 0.02
 Notes = tuple[str, ...]
 
 
-def _grouped(dataset: Any, sequence: str, field: str) -> list[Any]:
+def grouped(dataset: Any, sequence: str, field: str) -> list[Any]:
     """A field of the functional groups: its value in each frame, or the one that they share."""
     for groups in ("PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence"):
         items = [item for group in dataset.get(groups) or [] for item in group.get(sequence) or []]
@@ -25,35 +29,56 @@ def _grouped(dataset: Any, sequence: str, field: str) -> list[Any]:
     return []
 
 
-def frame_axes(dataset: Any, frames: int) -> tuple[tuple[int, ...], tuple[Axis, ...], Notes]:
-    """The sizes and axes that the frames lie on: none, time, depth, or volumes in time."""
-    if frames == 1:
-        return (), (), ()
-    places = _grouped(dataset, "PlanePositionVolumeSequence", "ImagePositionVolume") or _grouped(
+def is_cartesian(dataset: Any) -> bool:
+    """Each of its frames is then a whole volume."""
+    return dataset.get("SOPClassUID") == _PHILIPS_CARTESIAN and _SLICES in dataset
+
+
+def _private(dataset: Any, tag: int, stored: str) -> float:
+    value = dataset[tag].value if tag in dataset else 0
+    return float(np.frombuffer(value, stored)[0] if isinstance(value, bytes) else value)
+
+
+def positions_of(dataset: Any) -> list[Any]:
+    return grouped(dataset, "PlanePositionVolumeSequence", "ImagePositionVolume") or grouped(
         dataset, "PlanePositionSequence", "ImagePositionPatient"
     )
+
+
+def frame_axes(dataset: Any, frames: int) -> tuple[tuple[int, ...], tuple[Axis, ...], Notes]:
+    """The sizes and axes that the frames lie on: none, time, depth, or volumes in time."""
+    if is_cartesian(dataset):
+        slices, step = _private(dataset, _SLICES, "<u4"), _private(dataset, _SLICE_STEP, "<f8")
+        (time, late), depth = stated_time(dataset, []), Axis.stated("z", 10 * step, "mm")
+        return (frames, int(slices)), (time, depth), late
+    if frames == 1:
+        return (), (), ()
+    places = positions_of(dataset)
     positions = np.array(places if len(places) == frames else [], float).reshape(-1, 3)
     slices = len(np.unique(positions, axis=0))
-    times = _grouped(dataset, "TemporalPositionSequence", "TemporalPositionTimeOffset")
+    times = grouped(dataset, "TemporalPositionSequence", "TemporalPositionTimeOffset")
     if 1 < slices < frames and frames % slices == 0:
         volumes = positions.reshape(-1, slices, 3)
         if (volumes == volumes[0]).all():
-            (time, late), (depth, uneven) = _time(dataset, times[::slices]), _depth(volumes[0])
+            (time, late), (depth, uneven) = (
+                stated_time(dataset, times[::slices]),
+                depth_axis(volumes[0]),
+            )
             return (len(volumes), slices), (time, depth), (*late, *uneven)
     if slices > 1:
-        axis, notes = _depth(positions)
+        axis, notes = depth_axis(positions)
         return (frames,), (axis,), notes
-    axis, notes = _time(dataset, times)
+    axis, notes = stated_time(dataset, times)
     if axis.unit == PIXEL and not slices:
         for field in ("SpacingBetweenSlices", "SliceThickness"):
-            stated = [*_grouped(dataset, "PixelMeasuresSequence", field), dataset.get(field)]
+            stated = [*grouped(dataset, "PixelMeasuresSequence", field), dataset.get(field)]
             if (depth := Axis.stated("z", stated[0], "mm")).unit != PIXEL:
                 return (frames,), (depth,), ()
         axis = Axis("frame") if dataset.get("SOPClassUID") in _VOLUMES else axis
     return (frames,), (axis,), notes
 
 
-def _depth(positions: Any) -> tuple[Axis, Notes]:
+def depth_axis(positions: Any) -> tuple[Axis, Notes]:
     steps = np.diff(positions, axis=0)
     step = float(np.linalg.norm(steps.mean(axis=0)))
     if np.allclose(steps, steps.mean(axis=0), rtol=0, atol=_EVEN * step):
@@ -61,7 +86,7 @@ def _depth(positions: Any) -> tuple[Axis, Notes]:
     return Axis("frame"), ("The frames are not evenly spaced, so their distance is unknown.",)
 
 
-def _time(dataset: Any, offsets: list[Any]) -> tuple[Axis, Notes]:
+def stated_time(dataset: Any, offsets: list[Any]) -> tuple[Axis, Notes]:
     if len(set(offsets)) > 1:
         return time_axis(1000 * np.diff(np.array(offsets, float)), "ms")
     # Each entry is the time since the frame before, so the first is 0.
@@ -72,22 +97,32 @@ def _time(dataset: Any, offsets: list[Any]) -> tuple[Axis, Notes]:
     return Axis.stated("time", dataset.get("FrameTime") or (rate and 1000 / rate), "ms"), ()
 
 
-def plane_axes(dataset: Any) -> tuple[tuple[Axis, ...], Notes]:
-    """Millimetres from the tissue regions, or else from the pixel spacing."""
+def _regions(dataset: Any) -> list[Any]:
     regions = [
         region
         for region in dataset.get("SequenceOfUltrasoundRegions") or []
-        if region.get("RegionSpatialFormat") == _TWO_DIMENSIONAL
-        and region.get("PhysicalUnitsXDirection") == _CENTIMETRES
-        and region.get("PhysicalUnitsYDirection") == _CENTIMETRES
+        if region.get("RegionSpatialFormat") == _TWO_DIMENSIONAL and _in_centimetres(region)
     ]
-    regions = [region for region in regions if region.get("RegionDataType") == _TISSUE] or regions
-    steps: list[list[float]] = [
-        [10 * abs(r.get(f"PhysicalDelta{axis}") or 0) for axis in "YX"] for r in regions
-    ]
-    if not steps:
-        stated = _grouped(dataset, "PixelMeasuresSequence", "PixelSpacing")
-        steps = [list(map(float, pair)) for pair in stated or [dataset.get("PixelSpacing")] if pair]
+    tissue = [region for region in regions if region.get("RegionDataType") == _TISSUE]
+    # Philips' volumes have a region's fields in the file itself.
+    return tissue or regions or [dataset] * _in_centimetres(dataset)
+
+
+def _in_centimetres(region: Any) -> bool:
+    return all(region.get(f"PhysicalUnits{axis}Direction") == _CENTIMETRES for axis in "XY")
+
+
+def _steps(dataset: Any) -> list[list[float]]:
+    if regions := _regions(dataset):
+        return [[10 * abs(r.get(f"PhysicalDelta{axis}") or 0) for axis in "YX"] for r in regions]
+    stated = grouped(dataset, "PixelMeasuresSequence", "PixelSpacing")
+    return [list(map(float, pair)) for pair in stated or [dataset.get("PixelSpacing")] if pair]
+
+
+def plane_axes(datasets: Sequence[Any]) -> tuple[tuple[Axis, ...], Notes]:
+    """Of one image's files: millimetres from the tissue regions, or else the pixel spacing."""
+    dataset = datasets[0]
+    steps = [pair for one in datasets for pair in _steps(one)]
     steps = [pair for pair in steps if all(isfinite(step) and step > 0 for step in pair)]
     down, across = map(float, dataset.get("PixelAspectRatio") or (1, 1))
     in_pixels = (Axis.stated("y", across and down / across, PIXEL), Axis("x"))
@@ -100,7 +135,7 @@ def plane_axes(dataset: Any) -> tuple[tuple[Axis, ...], Notes]:
     overhang = any(
         r.get("RegionLocationMaxX1", 0) > dataset.Columns
         or r.get("RegionLocationMaxY1", 0) > dataset.Rows
-        for r in regions
+        for r in _regions(dataset)
     )
     note = "The calibrated region overhangs the image. If it was resized, the spacing is wrong."
     return (Axis("y", steps[0][0], "mm"), Axis("x", steps[0][1], "mm")), (note,) * overhang

@@ -1,21 +1,32 @@
-"""Opens DICOM headers so that nothing in them is quoted."""
+"""Opens DICOM files so that nothing in them is quoted."""
 
+import hashlib
 import logging
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom import filereader, uid
+from pydicom.pixels.utils import get_expected_length
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.io.decoding import decoding, inside
+from napari_despeckle.io.decoding import check_declared_size, decoding, inside
 from napari_despeckle.io.formats.marks import has_dicom_mark
+from napari_despeckle.io.record import KEY, parsed
 
 # Ultrasound and optical coherence tomography.
 _SPECKLED = ("US", "IVUS", "OPT", "OCT", "IVOCT")
+RECORD_GROUP, RECORD_ELEMENT = 0x0071, 0x01
+"""Of the private block whose creator is the record's key."""
+_PIXEL_GROUP, _PIECE_BYTES = 0x7FE0, 1 << 12
+# For all that a deflated file holds besides its pixels.
+_MOST_HEADER_BYTES = 1 << 26
 
 
 @contextmanager
@@ -36,7 +47,61 @@ def quietly() -> Iterator[None]:
 
 def read_header(path: Path) -> Any:
     """Its fields are parsed as they are used, so use them `quietly` too."""
+    _refuse_inflation(path)
     return pydicom.dcmread(path, stop_before_pixels=True, force=True)
+
+
+def read_whole(path: Path) -> Any:
+    _refuse_inflation(path)
+    dataset = pydicom.dcmread(path, force=True)
+    dataset.file_meta.setdefault("TransferSyntaxUID", uid.ImplicitVRLittleEndian)
+    return dataset
+
+
+def _refuse_inflation(path: Path) -> None:
+    """pydicom unpacks a deflated file whole, however large it grows."""
+    with path.open("rb") as file:
+        filereader.read_preamble(file, force=True)
+        meta = filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
+        if meta.get("TransferSyntaxUID") != uid.DeflatedExplicitVRLittleEndian:
+            return
+        unpacker, start = zlib.decompressobj(-zlib.MAX_WBITS), BytesIO()
+        pieces = map(unpacker.decompress, iter(lambda: file.read(_PIECE_BYTES), b""))
+        for piece in pieces:
+            start.write(piece)
+            if (size := start.tell()) > _MOST_HEADER_BYTES:
+                break
+        else:
+            return
+        start.seek(0)
+        header = filereader.read_dataset(
+            start, False, True, stop_when=lambda tag, *_: tag.group >= _PIXEL_GROUP
+        )
+        check_declared_size(path, declared := get_expected_length(header))
+        if size + sum(map(len, pieces)) > declared + _MOST_HEADER_BYTES:
+            raise ValueError("it unpacks to more than its header declares")
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def stored_record(dataset: Any) -> dict[str, Any]:
+    try:
+        text = dataset.get_private_item(RECORD_GROUP, RECORD_ELEMENT, KEY).value
+    except KeyError:
+        return {}
+    # An archive may have dropped the field's type.
+    return parsed(text.decode("latin-1") if isinstance(text, bytes) else text)
+
+
+def other_kind(header: Any) -> str | None:
+    """The name of its class, if it is a report, a waveform or the like, and so has no pixels."""
+    kind = header.get("SOPClassUID")
+    if not kind or "Rows" in header or (kind.is_private and "SeriesInstanceUID" not in header):
+        return None
+    return None if "Image" in kind.name or "Volume" in kind.name else str(kind.name)
 
 
 def describes_an_image(path: Path) -> bool:

@@ -1,0 +1,151 @@
+"""Joins the single frames of a DICOM series into one volume or loop."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydicom.valuerep import DA, DT, TM
+
+from napari_despeckle.errors import DespeckleError
+from napari_despeckle.io.axes import Axis, time_axis
+from napari_despeckle.io.decoding import decoding, naming, natural_order
+from napari_despeckle.io.formats.dicom import read_dicom
+from napari_despeckle.io.formats.dicom_geometry import (
+    Notes,
+    depth_axis,
+    grouped,
+    is_cartesian,
+    plane_axes,
+    positions_of,
+    stated_time,
+)
+from napari_despeckle.io.formats.dicom_header import quietly, read_header
+from napari_despeckle.io.formats.dicom_values import is_colour
+from napari_despeckle.io.picture import Picture
+from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.pipeline.eager import require_memory
+
+# Positions in mm, and the cosines of orientations, are alike if they agree to so many places.
+_PLACES = 3
+
+
+def series_among(paths: Iterable[Path], volumes_only: bool = False) -> list[list[Path]]:
+    """Each file once, with those that it can be joined to. A loop or a damaged file is alone."""
+    groups: dict[Hashable, dict[Path, Hashable]] = {}
+    for path in sorted(paths, key=natural_order):
+        key: Hashable = path
+        facing = None
+        with suppress(DespeckleError), decoding("DICOM"), quietly():
+            header = read_header(path)
+            single = int(header.get("NumberOfFrames") or 1) == 1 and not is_cartesian(header)
+            if single and header.get("SeriesInstanceUID") and (_place(header) or not volumes_only):
+                facing = tuple(np.round(_orientation(header), _PLACES))
+                key = (header.SeriesInstanceUID, header.Rows, header.Columns, is_colour(header))
+        groups.setdefault(key, {})[path] = facing
+    return [part for group in groups.values() for part in _without_scouts(group)]
+
+
+def _without_scouts(facings: dict[Path, Hashable]) -> list[list[Path]]:
+    """Where the planes are stacks that face different ways, each is apart. A fan stays whole."""
+    counts = Counter(facings.values())
+    if 2 * len(counts) > len(facings) + 1 or max(counts.values()) == 1:
+        return [list(facings)]
+    return [[path for path, own in facings.items() if own == facing] for facing in counts]
+
+
+def _orientation(header: Any) -> list[float]:
+    stated = grouped(header, "PlaneOrientationSequence", "ImageOrientationPatient")
+    return list(map(float, (stated or [header.get("ImageOrientationPatient")])[0] or []))
+
+
+def _place(header: Any) -> list[float]:
+    stated = (positions_of(header) or [header.get("ImagePositionPatient")])[0]
+    if stated:
+        return list(map(float, stated))
+    along = header.get("SliceLocation")
+    return [] if along in (None, "") else [0.0, 0.0, float(along)]
+
+
+def _clock(header: Any, name: str) -> datetime | None:
+    with suppress(ValueError):
+        if whole := header.get(f"{name}DateTime"):
+            return DT(whole).replace(tzinfo=None)
+        if time := header.get(f"{name}Time"):
+            day = header.get(f"{name}Date")
+            # Older scanners put marks between the parts.
+            day = DA(re.sub(r"\D", "", day)) if day else date.min
+            return datetime.combine(day, TM(time.replace(":", "")))
+    return None
+
+
+def _times(headers: Sequence[Any]) -> Array:
+    """In ms from the earliest, by the clock that tells the most files apart. Zeros if none."""
+    candidates = []
+    for name in ("Acquisition", "Content"):
+        moments = [moment for header in headers if (moment := _clock(header, name))]
+        candidates.append([1000 * (moment - moments[0]).total_seconds() for moment in moments])
+    triggers = (header.get("TriggerTime") for header in headers)
+    candidates.append([float(time) for time in triggers if time not in (None, "")])
+    whole = [times for times in candidates if len(times) == len(headers)]
+    return np.array(max(whole, key=lambda times: len(set(times)), default=[0] * len(headers)))
+
+
+def _time_axis(header: Any, times: Array) -> tuple[Axis, Notes]:
+    gaps = np.diff(times)
+    return time_axis(gaps, "ms") if (gaps > 0).all() else stated_time(header, [])
+
+
+def _arranged(headers: Sequence[Any]) -> tuple[Array, tuple[Axis, ...], Notes]:
+    """The files' numbers, in an array that has the axes returned."""
+    times, places = _times(headers), [_place(header) for header in headers]
+    numbers = np.array([int(header.get("InstanceNumber") or 0) for header in headers])
+    order = np.lexsort((numbers, times))
+    facings = {tuple(np.round(_orientation(header), _PLACES)) for header in headers}
+    positions = np.round(places, _PLACES) if all(places) else np.zeros((len(headers), 3))
+    if len(facings) > 1 or not np.ptp(positions, axis=0).any():
+        time, notes = _time_axis(headers[0], times[order])
+        return order, (time,), notes
+    cosines = np.reshape(_orientation(headers[0]) or [0] * 6, (2, 3))
+    depths = positions @ np.cross(*cosines)
+    if np.ptp(depths) < 10**-_PLACES:
+        depths = positions[:, np.ptp(positions, axis=0).argmax()]
+    order = order[np.argsort(depths[order], kind="stable")]
+    _, counts = np.unique(depths, return_counts=True)
+    if counts[0] > 1 and len(set(counts)) == 1:
+        order = order.reshape(len(counts), -1).T
+        time, late = _time_axis(headers[0], times[order[:, 0]])
+        depth, uneven = depth_axis(np.array(places)[order[0]])
+        return order, (time, depth), (*late, *uneven)
+    depth, notes = depth_axis(np.array(places)[order])
+    return order, (depth,), notes
+
+
+def read_series(paths: Sequence[Path]) -> Picture:
+    """Of one of the groups of `series_among`, in order of position or time."""
+    with naming(paths[0]), decoding("DICOM"), quietly():
+        headers = [read_header(path) for path in paths]
+        order, leading, frame_notes = _arranged(headers)
+        across, plane_notes = plane_axes(headers)
+        # Each frame is read, perhaps as floats, and then copied.
+        size = 8 * len(paths) * headers[0].Rows * headers[0].Columns
+        require_memory(size, "Joining its series", "Open fewer of its files.")
+    frames = []
+    for number in order.flat:
+        with naming(paths[number]), decoding("DICOM"):
+            frames.append(read_dicom(paths[number]))
+    first = frames[0]
+    data = np.stack([frame.data for frame in frames]).reshape(*order.shape, *first.data.shape)
+    files = [file for frame in frames for file in frame.native["dicom"]["files"]]
+    return replace(
+        first,
+        data=data,
+        axes=(*leading, *across),
+        notes=(*frame_notes, *plane_notes),
+        native={"dicom": {"files": files, "shape": list(data.shape)}},
+    )

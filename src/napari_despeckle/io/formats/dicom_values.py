@@ -1,0 +1,110 @@
+"""Between a DICOM image's stored numbers and the values that they stand for."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pydicom.pixels import apply_color_lut  # type: ignore[attr-defined]
+
+from napari_despeckle.numerics.compiled import Array
+
+PIXEL_FIELDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+
+
+def pixel_field(dataset: Any) -> str | None:
+    return next((name for name in PIXEL_FIELDS if name in dataset), None)
+
+
+def is_colour(dataset: Any) -> bool:
+    return dataset.SamplesPerPixel == 3 or dataset.PhotometricInterpretation == "PALETTE COLOR"
+
+
+def _transforms(dataset: Any, frames: int) -> Iterator[Any]:
+    """For each frame, what holds its rescale or its Modality LUT."""
+    own = dataset.get("PerFrameFunctionalGroupsSequence") or []
+    shared = dataset.get("SharedFunctionalGroupsSequence") or []
+    for number in range(frames):
+        groups = [*own[number : number + 1], *shared]
+        items = (i for group in groups for i in group.get("PixelValueTransformationSequence") or [])
+        yield next(items, dataset)
+
+
+def _rescale(transform: Any) -> tuple[float, float]:
+    return float(transform.get("RescaleSlope") or 1), float(transform.get("RescaleIntercept") or 0)
+
+
+def _table(dataset: Any, transform: Any) -> tuple[Array, int]:
+    """A Modality LUT's values, with echoes bright; and the stored number of the first."""
+    item = transform.ModalityLUTSequence[0]
+    count, first, bits = item.LUTDescriptor
+    count, entries = count % (1 << 16) or 1 << 16, item.LUTData
+    if isinstance(entries, bytes):
+        order = ">" if dataset.original_encoding[1] is False else "<"
+        entries = np.frombuffer(entries, f"{order}u2" if len(entries) >= 2 * count else "u1")
+    table = np.atleast_1d(np.array(entries, np.uint16))[:count]
+    first = first - (1 << 16) if dataset.PixelRepresentation and first >= 1 << 15 else first
+    inverted = dataset.PhotometricInterpretation == "MONOCHROME1"
+    return ((1 << bits) - 1 - table if inverted else table), first
+
+
+def _range(dataset: Any) -> tuple[int, int]:
+    levels = 1 << dataset.BitsStored
+    return (-levels // 2, levels // 2 - 1) if dataset.PixelRepresentation else (0, levels - 1)
+
+
+def _bright(dataset: Any, numbers: Array) -> Array:
+    """With echoes bright. It is its own inverse."""
+    if dataset.PhotometricInterpretation != "MONOCHROME1":
+        return numbers
+    return sum(_range(dataset)) - numbers if "BitsStored" in dataset else -numbers
+
+
+def as_shown(dataset: Any, frames: Array) -> Array:
+    """RGB, or grey values in which echoes are bright."""
+    if dataset.PhotometricInterpretation == "PALETTE COLOR":
+        colours = apply_color_lut(frames, dataset)
+        # Tables have 16-bit entries, though some scanners fill only the low byte.
+        table = apply_color_lut(np.arange(1 << dataset.BitsStored).astype(frames.dtype), dataset)
+        return (colours >> 8 if table.max() > 255 else colours).astype(np.uint8)
+    if is_colour(dataset):
+        return frames
+    transforms = list(_transforms(dataset, len(frames)))
+    if all(_rescale(one) == (1, 0) and not one.get("ModalityLUTSequence") for one in transforms):
+        return _bright(dataset, frames)
+    shown = np.empty(frames.shape, np.float32)
+    for values, numbers, transform in zip(shown, frames, transforms, strict=True):
+        if transform.get("ModalityLUTSequence"):
+            table, first = _table(dataset, transform)
+            values[:] = table.take(numbers.astype(np.int64) - first, mode="clip")
+        else:
+            slope, intercept = _rescale(transform)
+            values[:] = _bright(dataset, numbers) * slope + intercept
+    return shown
+
+
+def stored_type(dataset: Any) -> np.dtype[Any]:
+    if dataset.PhotometricInterpretation == "PALETTE COLOR":
+        return np.dtype("u1")
+    kind = "f" if pixel_field(dataset) != "PixelData" else "ui"[dataset.PixelRepresentation]
+    return np.dtype(f"<{kind}{max(dataset.BitsAllocated // 8, 1)}")
+
+
+def as_stored(dataset: Any, frames: Array) -> Array:
+    """The nearest numbers that this file's header can hold. Colour stays RGB."""
+    stored = np.empty(frames.shape, stored_type(dataset))
+    transforms = _transforms(dataset, len(frames))
+    for numbers, values, transform in zip(stored, frames, transforms, strict=True):
+        found: Array = np.asarray(values, np.float64)
+        if not is_colour(dataset) and transform.get("ModalityLUTSequence"):
+            table, first = _table(dataset, transform)
+            levels, places = np.unique(table, return_index=True)
+            halfway = (levels[1:].astype(float) + levels[:-1]) / 2
+            found = first + places[np.searchsorted(halfway, np.nan_to_num(found))]
+        elif not is_colour(dataset):
+            slope, intercept = _rescale(transform)
+            found = _bright(dataset, (found - intercept) / slope)
+        if stored.dtype.kind != "f":
+            low, high = _range(dataset)
+            found = np.rint(np.nan_to_num(found)).clip(low, min(high, np.iinfo(stored.dtype).max))
+        numbers[:] = found
+    return stored
