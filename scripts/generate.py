@@ -48,7 +48,7 @@ def manifest():
     commands = {key: (title, f"widgets.{place}") for key, (title, place) in widgets.items()}
     commands |= {key: (title, f"io.layer_data:{key}") for key, title in SAMPLES.items()}
     commands["read_dicom"] = ("Read scans with their geometry", "io.layer_data:get_reader")
-    commands["write_image"] = ("Save with geometry and recipe", "io.layer_writer:write_image")
+    commands["write_image"] = ("Save with geometry and recipe", "io.layer_writer:save_layer")
     families = {m.family: f"{NAME}/{m.family.split()[0].lower()}" for m in METHODS.values()}
     menus = {"napari/layers/filter": [{"submenu": menu} for menu in families.values()]}
     for name, method in METHODS.items():

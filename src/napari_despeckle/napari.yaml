@@ -101,7 +101,7 @@ contributions:
     python_name: napari_despeckle.io.layer_data:get_reader
   - id: napari-despeckle.write_image
     title: Save with geometry and recipe
-    python_name: napari_despeckle.io.layer_writer:write_image
+    python_name: napari_despeckle.io.layer_writer:save_layer
   readers:
   - command: napari-despeckle.read_dicom
     filename_patterns:

@@ -1,5 +1,7 @@
 """Image files, whole and damaged."""
 
+import tracemalloc
+import zlib
 from pathlib import Path
 
 import dask.array as da
@@ -10,7 +12,7 @@ import tifffile
 import zarr
 from dicom_files import write_dicom
 from PIL import Image
-from pydicom import uid
+from pydicom import dcmread, uid
 
 from napari_despeckle import DespeckleError, Recipe
 from napari_despeckle.io.atomic import atomically
@@ -201,3 +203,85 @@ def test_names_stay_text_in_csv(tmp_path):
     write_csv(tmp_path / "a.csv", [['=1+1,"λ"', -2.5], ["@a", None]])
     lines = (tmp_path / "a.csv").read_text("utf-8-sig").splitlines()
     assert lines == [",".join(column.key for column in COLUMNS), '"\'=1+1,""λ""",-2.5', "'@a,"]
+
+
+def test_a_broken_tag_that_says_nothing_of_the_pixels_is_no_damage(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK[0], extratags=[(65000, "s", 0, "A note")])
+    with tifffile.TiffFile(path) as file:
+        place = file.pages.first.tags[65000].offset + 8
+    content = path.read_bytes()
+    path.write_bytes(content[:place] + b"\xff\xff\xff\x0f" + content[place + 4 :])
+    np.testing.assert_array_equal(read_picture(path).data, STACK[0])
+
+
+@pytest.mark.parametrize(("code", "name"), [(32909, "PIXARLOG"), (60001, "60001")])
+def test_an_unknown_tiff_compression_is_called_unsupported(tmp_path, code, name):
+    tifffile.imwrite(path := tmp_path / "a.tif", STACK[0])
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags["Compression"].overwrite(code)
+    with pytest.raises(DespeckleError, match=f"{name}, is unsupported"):
+        read_picture(path)
+
+
+@pytest.fixture(scope="module")
+def inflating():
+    """200 MB of zeros in a raw deflate stream, whose blocks can be repeated."""
+    packer = zlib.compressobj(wbits=-zlib.MAX_WBITS)
+    return (packer.compress(bytes(10**6)) + packer.flush(zlib.Z_FULL_FLUSH)) * 200 + packer.flush()
+
+
+def inflating_tiff(path, stream):
+    tifffile.imwrite(path, iter([b"x\x9c" + stream]), shape=(8, 8), dtype="u1", compression="zlib")
+
+
+def inflating_dicom(path, stream):
+    dataset = dcmread(write_dicom(path, STACK))
+    dataset.file_meta.TransferSyntaxUID = uid.DeflatedExplicitVRLittleEndian
+    dataset.save_as(path)
+    content, packer = path.read_bytes(), zlib.compressobj(wbits=-zlib.MAX_WBITS)
+    start = 144 + int.from_bytes(content[140:144], "little")
+    fields = packer.compress(zlib.decompress(content[start:], -zlib.MAX_WBITS))
+    path.write_bytes(content[:start] + fields + packer.flush(zlib.Z_FULL_FLUSH) + stream)
+
+
+def described(text):
+    return lambda path, _: tifffile.imwrite(path, STACK[0], description=text, metadata=None)
+
+
+def ome(sizes, planes):
+    pixels = f'DimensionOrder="XYZCT" Type="uint8" SizeX="40" SizeY="32" SizeC="1" {sizes}'
+    return described(
+        '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">'
+        f'<Image ID="Image:0"><Pixels {pixels}><TiffData {planes}/></Pixels></Image></OME>'
+    )
+
+
+def headed(header):
+    return lambda path, stream: path.write_bytes(header.encode() + b"x\x9c" + stream)
+
+
+GREEDY = {
+    "a.nrrd": headed("NRRD0004\ntype: uchar\ndimension: 2\nsizes: 8 8\nencoding: gzip\n\n"),
+    "a.mha": headed(
+        "NDims = 2\nDimSize = 8 8\nElementType = MET_UCHAR\nCompressedData = True\n"
+        "ElementDataFile = LOCAL\n"
+    ),
+    "strip.tif": inflating_tiff,
+    "deflated.dcm": inflating_dicom,
+    "planes.tif": ome('SizeZ="6000" SizeT="5000"', ""),
+    "run.tif": ome('SizeZ="1" SizeT="1"', 'PlaneCount="30000000"'),
+    "imagej.tif": described("ImageJ=1.54\nimages=30000000\nslices=30000000\n"),
+    "shaped.tif": described('{"shape": [30000000, 32, 40]}'),
+}
+
+
+@pytest.mark.parametrize("name", GREEDY)
+def test_a_file_is_refused_before_it_takes_the_memory(tmp_path, inflating, name):
+    GREEDY[name](tmp_path / name, inflating)
+    tracemalloc.start()
+    try:
+        with pytest.raises(DespeckleError, match="damaged"):
+            read_picture(tmp_path / name)
+        assert tracemalloc.get_traced_memory()[1] < 70e6
+    finally:
+        tracemalloc.stop()

@@ -107,8 +107,8 @@ def test_spacing_is_the_tissues_or_pixels_with_a_note(write, fields, scale):
     assert ("in pixels" in " ".join(options["metadata"]["notes"])) == (scale is None)
 
 
-def test_other_modalities_and_files_are_left_to_other_readers(tmp_path):
-    assert layer_data.get_reader(str(examples.get_path("ct"))) is None
+def test_other_modalities_open_too_but_text_does_not(tmp_path):
+    assert read(examples.get_path("ct"))[0].min() == examples.ct.pixel_array.min() - 1024
     (tmp_path / "text.dcm").write_text("not an image")
     assert layer_data.get_reader(str(tmp_path / "text.dcm")) is None
 

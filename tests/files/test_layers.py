@@ -1,7 +1,6 @@
 """The reader and the writer as napari calls them, on its model of a viewer, which needs no Qt."""
 
 import re
-from pathlib import Path
 
 import npe2
 import nrrd
@@ -10,14 +9,11 @@ import pytest
 import SimpleITK
 import tifffile
 from dicom_files import write_dicom
-from napari.components import ViewerModel
 from PIL import Image
 from running import run
 from scenes import blocks, compressed, noisy
 
-import napari_despeckle
 from napari_despeckle import DespeckleError, Recipe, despeckle
-from napari_despeckle.io import layer_data
 from napari_despeckle.io.layer_writer import write_image
 
 PLUGIN = "napari-despeckle"
@@ -29,17 +25,6 @@ TIED = [
     (34735, "H", 12, (1, 1, 0, 2, 1024, 0, 1, 1, 3072, 0, 1, 32633)),
     (42113, "s", 0, "-9999"),
 ]
-
-
-@pytest.fixture
-def viewer(monkeypatch):
-    """With the manifest of the package under test, and no other plugin."""
-    manager = npe2.PluginManager()
-    manager.register(
-        npe2.PluginManifest.from_file(Path(napari_despeckle.__file__).with_name("napari.yaml"))
-    )
-    monkeypatch.setattr(npe2.PluginManager, "instance", lambda: manager)
-    return ViewerModel()
 
 
 def reopened(viewer, layer, path):
@@ -185,10 +170,7 @@ def test_dicom_with_no_suffix_is_offered_to_the_reader(viewer, tmp_path, name):
     np.testing.assert_array_equal(layer.data, SCAN)
 
 
-def test_files_with_nothing_to_add_are_left_to_other_readers(viewer, tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", SCAN)
-    Image.fromarray(SCAN).save(tmp_path / "a.png")
-    for path in (tmp_path / "a.tif", tmp_path / "a.png", tmp_path):
-        assert layer_data.get_reader(str(path)) is None
-    for name in ("a.csv", "a.h5", "picture.jpg", "notes.parquet"):
-        assert not list(npe2.PluginManager.instance().iter_compatible_readers([name]))
+@pytest.mark.parametrize("name", ["a.csv", "a.h5", "picture.jpg", "notes.parquet"])
+def test_other_suffixes_are_not_claimed(viewer, name):
+    readers = npe2.PluginManager.instance().iter_compatible_readers([name])
+    assert PLUGIN not in [reader.plugin_name for reader in readers]

@@ -3,6 +3,7 @@
 import json
 import struct
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -175,13 +176,50 @@ def test_channels_last(path, options):
 
 
 def test_spacing_that_is_not_stated_is_unknown(path):
-    stated = {"axes": "ZYX", "unit": "um"}
-    tifffile.imwrite(path, stack(6), imagej=True, resolution=(4, 4), metadata=stated)
+    stated = {"axes": "ZYX", "PhysicalSizeX": 0.25, "PhysicalSizeY": 0.25}
+    tifffile.imwrite(path, stack(6), ome=True, metadata=stated)
     assert read_picture(path).axes == (Axis("z"), Axis("y", 0.25, "um"), Axis("x", 0.25, "um"))
     output = run(path, "--axes", "0,1,2")
     assert Recipe.load(output).arguments["spacing"] is None
     with tifffile.TiffFile(output) as file:
-        assert "spacing" not in file.imagej_metadata
+        assert "PhysicalSizeZ" not in file.ome_metadata
+
+
+def test_imagej_leaves_out_a_spacing_of_one_unit(path):
+    stated = {"axes": "ZYX", "unit": "um"}
+    tifffile.imwrite(path, stack(6), imagej=True, resolution=(4, 4), metadata=stated)
+    assert read_picture(path).axes[0] == Axis("z", 1, "um")
+    output = run(path, "--axes", "0,1,2")
+    assert Recipe.load(output).arguments["spacing"] == pytest.approx([1e-6, 25e-8, 25e-8])
+    with tifffile.TiffFile(output) as file:
+        assert not {"spacing", "zunit"} & file.imagej_metadata.keys()
+        assert file.imagej_metadata["unit"] == "um"
+
+
+@pytest.mark.parametrize(
+    ("calibration", "shown"),
+    [
+        ({"cf": 0, "c0": -32768.0, "c1": 1.0}, lambda x: x - 32768),
+        ({"cf": 1, "c0": 3, "c1": 0.5, "c2": 1e-4}, lambda x: 3 + x / 2 + 1e-4 * x**2),
+        ({"cf": 4, "c0": 2, "c1": 1e-4}, lambda x: 2 * np.exp(x / 1e4)),
+        ({"cf": 0, "c0": -32868, "c1": 1, "zeroclip": True}, lambda x: np.maximum(x - 32868, 0)),
+    ],
+)
+def test_imagej_values_are_those_that_fiji_shows(path, calibration, shown):
+    levels = np.uint16(stack(2) + 32768)
+    stated = calibration | {"axes": "CYX", "Ranges": (32768.0, 33000.0) * 2}
+    tifffile.imwrite(path, levels, imagej=True, metadata=stated)
+    expected = shown(levels.astype(float))
+    np.testing.assert_allclose(read_picture(path, lazily=True).data, expected, rtol=1e-6)
+    with tifffile.TiffFile(run(path, "--strength", 0)) as file:
+        np.testing.assert_allclose(file.asarray(), expected, rtol=1e-5)
+        assert "cf" not in file.imagej_metadata
+        assert file.imagej_metadata["Ranges"][1] == pytest.approx(shown(33000.0))
+
+
+def test_an_unknown_imagej_calibration_gets_a_note(path):
+    tifffile.imwrite(path, np.uint16(stack()), imagej=True, metadata={"cf": 22})
+    assert "function 22 is unsupported" in read_picture(path).notes[0]
 
 
 def test_a_calibration_changed_in_fiji_beats_the_record(path):
@@ -290,3 +328,18 @@ def test_a_photograph_is_read_the_way_up_that_a_viewer_shows(tmp_path, orientati
     with Image.open(tmp_path / name) as image:
         shown = np.asarray(ImageOps.exif_transpose(image))
     np.testing.assert_array_equal(read_picture(tmp_path / name).data, shown)
+
+
+def test_a_grey_png_of_16_bits_with_alpha(tmp_path):
+    grey, alpha = np.uint16(50 * stack(2))
+    (path := tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.dstack([grey, alpha])))
+    picture = read_picture(path)
+    assert picture.rgb
+    np.testing.assert_array_equal(picture.data, np.dstack([grey] * 3 + [alpha]), strict=True)
+
+
+def test_an_animated_png_has_all_its_frames(tmp_path):
+    frames = np.uint8(stack(3) / 4)
+    first, *rest = map(Image.fromarray, frames)
+    first.save(tmp_path / "a.png", save_all=True, append_images=rest)
+    np.testing.assert_array_equal(read_picture(tmp_path / "a.png").data, frames)

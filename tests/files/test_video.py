@@ -23,9 +23,11 @@ LOOP = np.stack([np.roll(SCAN, shift, 1) for shift in range(30)])
 NTSC = Fraction(30000, 1001)
 
 
-def write(path, codec, layout, loop=LOOP, options=None, times=None, **container_options):
+def write(
+    path, codec, layout, loop=LOOP, options=None, times=None, comment="Hidden", **container_options
+):
     with av.open(str(path), "w", options=container_options) as container:
-        container.metadata["title"] = container.metadata["comment"] = "Hidden"
+        container.metadata.update(title="Hidden", comment=comment)
         stream = container.add_stream(codec, NTSC, {"g": "8"} | (options or {}))
         stream.height, stream.width, stream.pix_fmt = *loop.shape[1:3], layout
         for number, pixels in enumerate(loop):
@@ -48,6 +50,9 @@ def played(path, layout="rgb24"):
     [
         ("a.mp4", "libx264", "yuv420p", {}),
         ("a.mp4", "libx264", "yuv420p", {"x264-params": "open-gop=1:b-adapt=0:bframes=3"}),
+        ("a.mp4", "libx264", "yuv420p", {"x264-params": "intra-refresh=1:bframes=0"}),
+        ("a.mp4", "libx264", "yuv420p", {"x264-params": "intra-refresh=1"}),
+        ("a.avi", "libx264", "yuv420p", {"x264-params": "intra-refresh=1:bframes=0"}),
         ("a.mov", "mpeg4", "yuv420p", {"bf": "2"}),
         ("a.avi", "libx264", "yuv420p", {}),
         ("a.avi", "mpeg4", "yuv420p", {}),
@@ -127,16 +132,48 @@ def test_uneven_frames_get_a_note(tmp_path):
     assert "apart" in picture.notes[0]
 
 
-def test_a_turned_mp4_is_read_the_way_up_that_a_player_shows(tmp_path):
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_an_mp4_is_read_the_way_round_that_a_player_shows(tmp_path, turns, mirrored):
     path = write(tmp_path / "a.mp4", "libx264", "yuv420p", LOOP[:2])
     frames, content = played(path)[0], path.read_bytes()
-    upright, clockwise = (
-        np.array([a, b, 0, c, d, 0, 0, 0, 1 << 14], ">i4").__mul__(1 << 16).astype(">i4").tobytes()
-        for a, b, c, d in ((1, 0, 0, 1), (0, 1, -1, 0))
+    clockwise = np.linalg.matrix_power([[0, 1], [-1, 0]], turns) * [-1 if mirrored else 1, 1]
+    upright, turned = (
+        np.array([a << 16, b << 16, 0, c << 16, d << 16, 0, 0, 0, 1 << 30], ">i4").tobytes()
+        for a, b, c, d in ((1, 0, 0, 1), clockwise.flat)
     )
     head, track = content.split(b"tkhd")
-    path.write_bytes(head + b"tkhd" + track.replace(upright, clockwise, 1))
-    np.testing.assert_array_equal(read_picture(path).data, np.rot90(frames, -1, (1, 2)))
+    path.write_bytes(head + b"tkhd" + track.replace(upright, turned, 1))
+    shown = np.rot90(frames, -turns, (1, 2))
+    np.testing.assert_array_equal(read_picture(path).data, shown[:, :, :: -1 if mirrored else 1])
+
+
+def test_a_stream_that_was_cut_between_refreshes_has_the_frames_that_a_player_shows(tmp_path):
+    options = {"x264-params": "intra-refresh=1:bframes=0"}
+    whole = write(tmp_path / "a.mp4", "libx264", "yuv420p", options=options)
+    with av.open(str(whole)) as given, av.open(str(path := tmp_path / "b.mp4"), "w") as cut:
+        stream = cut.add_stream_from_template(given.streams.video[0])
+        for packet in [packet for packet in given.demux() if packet.size][8:]:
+            packet.stream = stream
+            cut.mux(packet)
+    np.testing.assert_array_equal(read_picture(path).data, played(path)[0])
+
+
+@pytest.mark.parametrize(
+    ("form", "codec", "layout"), [("mp4", "libx264", "yuv420p"), ("avi", "png", "rgb24")]
+)
+@pytest.mark.parametrize("drawn", [False, True])
+def test_a_grey_output_that_was_drawn_on_is_colour(tmp_path, form, codec, layout, drawn):
+    output = run(write(tmp_path / "a.avi", "ffv1", "gray", LOOP[:4]), "--format", form)
+    frames = played(output)[0]
+    frames[-1, 9 : 9 + 2 * drawn] = (255, 0, 0)
+    with av.open(str(output)) as container:
+        comment = container.metadata["comment"]
+    path = write(tmp_path / f"b.{form}", codec, layout, frames, comment=comment)
+    picture, shown = read_picture(path), played(path)[0]
+    np.testing.assert_array_equal(picture.data, shown if drawn else shown[..., 1])
+    assert picture.axes[0].step == pytest.approx(float(1 / NTSC))
+    assert Recipe.load(path).arguments["method"] == "lee"
 
 
 def test_an_mp4_with_its_index_first_is_refused_when_cut(tmp_path):

@@ -1,9 +1,13 @@
 """OME-Zarr, judged by the attributes that its specification defines."""
 
+import shutil
+
 import numpy as np
 import pytest
 import tifffile
+import yaozarrs
 import zarr
+from PIL import Image
 from running import refusal, run
 from scenes import blocks, noisy
 
@@ -138,4 +142,31 @@ def test_pickled_chunks_are_never_decoded(tmp_path):
         header.read_text().replace('"filters": null', '"filters": [{"id": "pickle"}]')
     )
     with pytest.raises(DespeckleError, match=r"Python objects|pickle"):
+        read_picture(tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize("order", ["tzcyx", "xyz", "yxc", "yx", "colour", "bare"])
+def test_outputs_pass_an_independent_validator(tmp_path, order):
+    if order == "colour":
+        Image.fromarray(np.uint8(noisy(blocks((40, 2100))) / 4)).convert("RGB").save(
+            path := tmp_path / "a.png"
+        )
+    elif order == "bare":
+        np.save(path := tmp_path / "a.npy", np.broadcast_to(noisy(), (2, 2, 2, 96, 96)))
+    else:
+        write(path := tmp_path / "a.zarr", order)
+    outputs = list(run(path, "--format", "zarr", "--residual").parent.iterdir())
+    assert len(outputs) == 2
+    for output in outputs:
+        assert yaozarrs.validate_zarr_store(str(output)).ome_version() == "0.5"
+    shutil.rmtree(output / "0")
+    with pytest.raises(ValueError, match="'0'"):
+        yaozarrs.validate_zarr_store(str(output))
+
+
+def test_an_unknown_codec_is_called_unsupported(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", shape=(9, 9), dtype="f4")
+    header = tmp_path / "a.zarr" / "zarr.json"
+    header.write_text(header.read_text().replace("zstd", "squeeze"))
+    with pytest.raises(DespeckleError, match=r"unsupported.*squeeze"):
         read_picture(tmp_path / "a.zarr")

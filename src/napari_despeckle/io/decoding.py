@@ -52,7 +52,7 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except DespeckleError as error:
-        raise DespeckleError(f"{path.name}: {without_name(path, error)}") from error
+        raise type(error)(f"{path.name}: {without_name(path, error)}") from error
 
 
 def without_name(path: Path, error: Exception) -> str:

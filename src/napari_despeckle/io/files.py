@@ -51,7 +51,7 @@ def reader_for(path: Path) -> Reader | None:
     return DICOM if is_dicom(path) else None
 
 
-def _by_content(path: Path) -> Reader | None:
+def by_content(path: Path) -> Reader | None:
     with path.open("rb") as file:
         head = file.read(_MARKED_BYTES)
     # DICOM comes first, since its preamble may be a TIFF header.
@@ -62,10 +62,10 @@ def _by_content(path: Path) -> Reader | None:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[Reader]:
+def reading(path: Path, reader: Reader | None = None) -> Iterator[Reader]:
     """The reader of a file. Whatever goes wrong in using it is worded, and names the file."""
     with naming(path):
-        reader = reader_for(path)
+        reader = reader or reader_for(path)
         if reader is None:
             missing = not path.exists()
             raise DespeckleError("There is no such file." if missing else f"It is not {FORMATS}.")
@@ -74,7 +74,7 @@ def reading(path: Path) -> Iterator[Reader]:
                 yield reader
         except DespeckleError as error:
             with decoding(reader.name):
-                actual = _by_content(path) if path.is_file() else None
+                actual = by_content(path) if path.is_file() else None
             if actual is None or actual.read == reader.read:
                 raise
             raise DespeckleError(
@@ -83,9 +83,9 @@ def reading(path: Path) -> Iterator[Reader]:
             ) from error
 
 
-def read_picture(path: Path, *, lazily: bool = False) -> Picture:
+def read_picture(path: Path, *, lazily: bool = False, reader: Reader | None = None) -> Picture:
     """Large files are lazy where their format allows, and with `lazily` small ones too."""
-    with reading(path) as reader:
+    with reading(path, reader) as reader:
         picture = ((lazily and reader.read_lazily) or reader.read)(path)
         if len(picture.shape) < 2:
             raise DespeckleError(f"An image has at least 2 axes, but its shape is {picture.shape}.")

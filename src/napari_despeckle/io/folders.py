@@ -5,13 +5,28 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.decoding import naming
-from napari_despeckle.io.files import reader_for, suffix_of
-from napari_despeckle.io.formats import DICOM, WRITERS
+from napari_despeckle.io.files import reader_for, reading, suffix_of
+from napari_despeckle.io.formats import DICOM, WRITERS, ZARR
 from napari_despeckle.io.formats.marks import is_dicomdir
 
 LAYERS = ("despeckled", "residual", "lambda", "side_by_side")
 _OUTPUT_ENDINGS = tuple(f"_{layer}{w.suffix}" for layer in LAYERS for w in WRITERS.values())
+
+
+def images_within(path: Path) -> list[Path]:
+    """Those of a zarr that has several, or else the path itself. Reading it reports any damage."""
+    if reader_for(path) is not ZARR:
+        return [path]
+    from napari_despeckle.io.formats.ome_zarr import zarr_images
+
+    try:
+        with reading(path):
+            images = zarr_images(path)
+    except DespeckleError:
+        return [path]
+    return images if len(images) > 1 else [path]
 
 
 def find_images(
@@ -51,11 +66,14 @@ def find_images(
 
     for given in inputs:
         for path, inner in found_in(given):
-            images.setdefault(path.resolve(), (path, inner))
+            for image in images_within(path):
+                # A zarr's images are mirrored like the files of a folder.
+                own = Path(split_name(path)[0], image.relative_to(path)).parent
+                images.setdefault(image.resolve(), (image, inner / own))
     return dict(images.values()), others
 
 
-def joined(paths: Iterable[Path], volumes_only: bool = False) -> list[list[Path]]:
+def joined(paths: Iterable[Path], regular_only: bool = False) -> list[list[Path]]:
     """The DICOM files of each series in a folder together, and every other image alone."""
     groups, folders = [], defaultdict(list)
     for path in (paths := list(paths)):
@@ -66,7 +84,7 @@ def joined(paths: Iterable[Path], volumes_only: bool = False) -> list[list[Path]
     if folders:
         from napari_despeckle.io.formats.dicom_series import series_among
 
-        groups += [part for own in folders.values() for part in series_among(own, volumes_only)]
+        groups += [part for own in folders.values() for part in series_among(own, regular_only)]
     places = {path: place for place, path in enumerate(paths)}
     return sorted(groups, key=lambda group: places[group[0]])
 

@@ -1,78 +1,129 @@
 """The reader and the sample data that napari calls. They return plain tuples."""
 
+import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.io.axes import LONG_NAMES, PIXEL
-from napari_despeckle.io.decoding import naming
-from napari_despeckle.io.files import read_picture, reader_for, reading
-from napari_despeckle.io.folders import split_name
-from napari_despeckle.io.formats.dicom_header import dicomdir_images, is_speckled
-from napari_despeckle.io.formats.marks import is_dicomdir
-from napari_despeckle.io.picture import Picture
+from napari_despeckle.io.axes import LONG_NAMES, PIXEL, Axis
+from napari_despeckle.io.decoding import UnsupportedError
+from napari_despeckle.io.files import by_content, read_picture, reader_for
+from napari_despeckle.io.formats import DICOM, FORMATS
+from napari_despeckle.io.formats.marks import is_dicom, is_zarr
+from napari_despeckle.io.opening import MOST_LAYERS, pictures_at
+from napari_despeckle.io.picture import Channel, Picture
 from napari_despeckle.noise import simulate
 from napari_despeckle.pipeline.recipe import Recipe
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
-# A spectrum's bands would be too many layers.
-_MOST_LAYERS = 16
+# napari's own choices for channels.
+_TWO_COLOURS = ("magenta", "green")
+_MORE_COLOURS = ("cyan", "yellow", "magenta", "red", "green", "blue")
+# What napari's own reader opens as labels.
+_LABEL_TYPES = ("int32", "uint32", "int64", "uint64")
 
 
 def _paths(path: str | Sequence[str]) -> list[Path]:
-    """The files meant. An address is no file, and is never opened."""
-    found = []
-    for given in map(Path, [path] if isinstance(path, str | Path) else path):
-        index = given / "DICOMDIR" if given.is_dir() else given
-        if is_dicomdir(index):
-            with naming(index):
-                listed = dicomdir_images(index)
-            found += [one for one in listed if is_speckled(one) or not one.exists()]
-        else:
-            found.append(given)
-    return found
+    return [Path(one) for one in ([path] if isinstance(path, str | Path) else path)]
 
 
 def _is_ours(path: Path) -> bool:
     """A damaged file counts, so that reading it can say what is wrong."""
-    try:
-        with reading(path) as reader:
-            return reader.says_more(path)
-    except DespeckleError:
-        return reader_for(path) is not None
+    if path.is_dir() or reader_for(path) not in (None, DICOM):
+        return True
+    return is_dicom(path) or not os.access(path, os.R_OK) or bool(by_content(path))
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[[Any], LayerData] | None:
-    """Bare pixels, and DICOM of other modalities, are left to the readers that know them better."""
-    paths = [one for one in _paths(path) if one.exists()]
-    return _read if paths and all(map(_is_ours, paths)) else None
+    """napari offers this reader by a file's name alone, and tries no other if it declines.
+
+    So it takes whatever can be opened at all, except an address, which is no file.
+    """
+    paths = _paths(path)
+    if not paths or not all(one.is_file() or one.is_dir() for one in paths):
+        return None
+    if any(map(_is_ours, paths)):
+        return _read
+    # The patterns for DICOM with no suffix also match a few that are napari's, such as .h264.
+    return _read_by_napari if not reader_for(paths[0]) and _napari_takes(paths) else None
 
 
 def _read(path: str | Sequence[str]) -> LayerData:
-    return [layer for part in _paths(path) for layer in _layers(part, split_name(part)[0])]
+    paths = _paths(path)
+    try:
+        found = pictures_at(paths)
+    except UnsupportedError as error:
+        if not all(map(is_zarr, paths)):
+            raise
+        layers = _read_by_napari(path, error)
+        warnings.warn(f"Only the pixels are opened. {error}", stacklevel=1)
+        return layers
+    if not found:
+        return _read_by_napari(path, DespeckleError(f"Found no {FORMATS} in {paths[0]}."))
+    return [layer for name, picture in found for layer in _layers_of(picture, name)]
+
+
+def _napari_takes(paths: list[Path]) -> bool:
+    from npe2 import PluginManager
+
+    readers = PluginManager.instance().iter_compatible_readers([str(paths[0])])
+    return any(reader.plugin_name == "napari" for reader in readers)
+
+
+def _read_by_napari(path: str | Sequence[str], refusal: Exception | None = None) -> LayerData:
+    """What the user would have got without this plugin. If that fails too, `refusal` says why."""
+    from npe2.io_utils import read_get_reader
+
+    try:
+        layers: Any = read_get_reader(path, plugin_name="napari")[0]
+    except Exception as error:
+        if refusal is None:
+            raise
+        raise refusal from error
+    return layers
 
 
 def _layers(path: Path, name: str) -> LayerData:
-    picture = read_picture(path)
+    return _layers_of(read_picture(path), name)
+
+
+def _layers_of(picture: Picture, name: str) -> LayerData:
     from_layer = picture.record.get("from_layer")
     if not from_layer:
         picture = _plane_last(picture)
     place, named = picture.place_of("c"), any(channel.name for channel in picture.channels)
-    if place is None or from_layer or not named or picture.shape[place] > _MOST_LAYERS:
+    count = 0 if place is None else picture.shape[place]
+    # A map's bands are measurements to step through, not colours to mix.
+    apart = named or (count > 1 and "geo" not in picture.native)
+    if place is None or from_layer or not apart or count > MOST_LAYERS:
         return [_layer(picture, {"name": name, "metadata": _metadata(picture)})]
-    # A layer each is the only way that napari has of showing the channels' names.
+    # A layer each is the only way that napari has of showing the channels' names and colours.
+    channels = picture.channels or (Channel(),) * count
     layers = []
-    for number, channel in enumerate(picture.channels):
+    for number, (channel, colour) in enumerate(zip(channels, _colours(channels), strict=True)):
         one = picture.channel(place, number)
         options = {
             "name": f"{name} {channel.name or number}",
             "metadata": _metadata(one),
             "blending": "additive",
         }
-        layers.append(_layer(one, options))
+        layers.append(_layer(one, options | ({} if picture.rgb else {"colormap": colour})))
     return layers
+
+
+def _colours(channels: Sequence[Channel]) -> list[str]:
+    """The file's, unless they would not tell the channels apart."""
+    stated = [channel.colour for channel in channels]
+    if len(stated) == 1:
+        return [f"#{stated[0]}" if stated[0] else "gray"]
+    if len(set(stated)) == 1:
+        stated = [None] * len(stated)
+    usual = cycle(_TWO_COLOURS if len(stated) == 2 else _MORE_COLOURS)
+    return [f"#{own}" if own else other for own, other in zip(stated, usual, strict=False)]
 
 
 def _plane_last(picture: Picture) -> Picture:
@@ -103,14 +154,24 @@ def _metadata(picture: Picture) -> dict[str, Any]:
         "source_dtype": record.get("source_dtype"),
         "nodata": picture.nodata,
         "channel_names": [channel.name for channel in picture.channels] or None,
+        "image_names": picture.native.get("images"),
         "file": kept,
     }
     return {"notes": notes} | {k: v for k, v in known.items() if v is not None}
 
 
+def _is_bare(picture: Picture) -> bool:
+    """Whether its file says nothing but the pixels."""
+    said = picture.record or picture.channels or picture.native.keys() - {"planar", "images"}
+    unscaled = all(axis == Axis(axis.label) for axis in picture.axes)
+    return not said and unscaled and set(picture.roles) <= {"", "y", "x"}
+
+
 def _layer(picture: Picture, options: dict[str, Any]) -> tuple[Any, dict[str, Any], str]:
-    options = options | {"rgb": picture.rgb}
-    if axes := picture.axes:
+    bare = _is_bare(picture) and "colormap" not in options
+    is_labels = bare and not picture.rgb and picture.data.dtype.name in _LABEL_TYPES
+    options, kind = (options, "labels") if is_labels else (options | {"rgb": picture.rgb}, "image")
+    if (axes := picture.axes) and not bare:
         # napari refuses a unit that it does not know, but it knows those that came from it.
         known = [a.unit in LONG_NAMES or picture.record.get("from_layer") for a in axes]
         options |= {
@@ -123,12 +184,12 @@ def _layer(picture: Picture, options: dict[str, Any]) -> tuple[Any, dict[str, An
         options["rotate"] = picture.direction
     if len(picture.channels) == 1 and not picture.rgb:
         colour, limits = picture.channels[0].colour, picture.channels[0].limits
-        options |= {"colormap": f"#{colour}"} if colour else {}
+        options = ({"colormap": f"#{colour}"} if colour else {}) | options
         options |= {"contrast_limits": limits} if limits and limits[0] < limits[1] else {}
     if picture.coarser:
         levels = [level.data for level in (picture, *picture.coarser)]
-        return levels, options | {"multiscale": True}, "image"
-    return picture.data, options, "image"
+        return levels, options | {"multiscale": True}, kind
+    return picture.data, options, kind
 
 
 def _example(key: str, name: str) -> LayerData:

@@ -25,6 +25,15 @@ _OVERSHOOT = 0.1
 _FEWEST_LEVELS = 32
 
 
+def save_layer(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
+    try:
+        return write_image(path, data, meta)
+    except DespeckleError as error:
+        # `layer.save` swallows the error, and says only that this is no valid writer.
+        warnings.showwarning(UserWarning(str(error)), UserWarning, __file__, 0)
+        raise
+
+
 def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """In the format that the suffix names."""
     target = Path(path)

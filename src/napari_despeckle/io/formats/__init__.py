@@ -37,8 +37,6 @@ class Reader:
     read: Callable[[Path], Picture]
     record: Callable[[Path], dict[str, Any]] = lambda _: {}
     """What this package stored in the file, without reading its pixels."""
-    says_more: Callable[[Path], bool] = lambda _: True
-    """Whether the file holds something that a viewer's own readers would drop."""
     read_lazily: Callable[[Path], Picture] | None = None
     """For a format that `read` loads whole if it is small."""
     companions: Callable[[Path], list[Path]] = lambda _: []
@@ -72,7 +70,6 @@ READERS = (
         ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
         _Late("tiff.read_tiff"),
         _Late("tiff.tiff_record"),
-        _Late("tiff.tiff_says_more"),
         partial(_Late("tiff.read_tiff"), lazily=True),
         _Late("tiff.tiff_companions"),
     ),
@@ -83,7 +80,6 @@ READERS = (
             ((0, mark),),
             _Late("photograph.read_photograph"),
             _Late("photograph.photograph_record"),
-            _Late("photograph.photograph_says_more"),
         )
         for name, suffixes, mark in (
             ("PNG", (".png",), b"\x89PNG"),
@@ -96,7 +92,6 @@ READERS = (
         (".npy",),
         ((0, b"\x93NUMPY"),),
         _Late("npy.read_npy"),
-        says_more=lambda _: False,
         read_lazily=partial(_Late("npy.read_npy"), lazily=True),
     ),
     DICOM := Reader(
@@ -105,7 +100,6 @@ READERS = (
         ((128, b"DICM"),),
         _Late("dicom.read_dicom"),
         _Late("dicom.dicom_record"),
-        says_more=_Late("dicom_header.is_speckled"),
     ),
     ZARR := Reader(
         "OME-Zarr",
@@ -113,7 +107,6 @@ READERS = (
         (),
         _Late("ome_zarr.read_zarr"),
         _Late("ome_zarr.zarr_record"),
-        _Late("ome_zarr.zarr_says_more"),
     ),
     Reader(
         "MP4",
@@ -164,8 +157,8 @@ WRITERS = {
     "zarr": Writer(
         "OME-Zarr",
         ".ome.zarr",
-        stream=_Late("ome_zarr.write_zarr"),
-        check=_Late("ome_zarr.check_zarr"),
+        stream=_Late("ome_zarr_writing.write_zarr"),
+        check=_Late("ome_zarr_writing.check_zarr"),
         shrinks=3,
     ),
     "png": Writer(

@@ -17,7 +17,7 @@ from pydicom.pixels.utils import get_expected_length
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.decoding import check_declared_size, decoding, inside
-from napari_despeckle.io.formats.marks import has_dicom_mark
+from napari_despeckle.io.formats.marks import has_dicom_mark, is_dicomdir
 from napari_despeckle.io.record import KEY, parsed
 
 # Ultrasound and optical coherence tomography.
@@ -26,7 +26,7 @@ RECORD_GROUP, RECORD_ELEMENT = 0x0071, 0x01
 """Of the private block whose creator is the record's key."""
 _PIXEL_GROUP, _PIECE_BYTES = 0x7FE0, 1 << 12
 # For all that a deflated file holds besides its pixels.
-_MOST_HEADER_BYTES = 1 << 26
+_MOST_HEADER_BYTES = 1 << 25
 
 
 @contextmanager
@@ -108,6 +108,15 @@ def describes_an_image(path: Path) -> bool:
     try:
         with decoding("DICOM"), quietly():
             return "Rows" in read_header(path)
+    except DespeckleError:
+        return False
+
+
+def has_no_image(path: Path) -> bool:
+    """Whether it is whole, but an index, a report or the like."""
+    try:
+        with decoding("DICOM"), quietly():
+            return is_dicomdir(path) or bool(other_kind(read_header(path)))
     except DespeckleError:
         return False
 

@@ -13,7 +13,7 @@ import numpy as np
 from pydicom.valuerep import DA, DT, TM
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.io.axes import Axis, time_axis
+from napari_despeckle.io.axes import PIXEL, Axis, time_axis
 from napari_despeckle.io.decoding import decoding, naming, natural_order
 from napari_despeckle.io.formats.dicom import read_dicom
 from napari_despeckle.io.formats.dicom_geometry import (
@@ -35,8 +35,11 @@ from napari_despeckle.pipeline.eager import require_memory
 _PLACES = 3
 
 
-def series_among(paths: Iterable[Path], volumes_only: bool = False) -> list[list[Path]]:
-    """Each file once, with those that it can be joined to. A loop or a damaged file is alone."""
+def series_among(paths: Iterable[Path], regular_only: bool = False) -> list[list[Path]]:
+    """Each file once, with those that it can be joined to. A loop or a damaged file is alone.
+
+    With `regular_only`, so is a still that is not one of evenly spaced slices or frames.
+    """
     groups: dict[Hashable, dict[Path, Hashable]] = {}
     for path in sorted(paths, key=natural_order):
         key: Hashable = path
@@ -44,11 +47,22 @@ def series_among(paths: Iterable[Path], volumes_only: bool = False) -> list[list
         with suppress(DespeckleError), decoding("DICOM"), quietly():
             header = read_header(path)
             single = int(header.get("NumberOfFrames") or 1) == 1 and not is_cartesian(header)
-            if single and header.get("SeriesInstanceUID") and (_place(header) or not volumes_only):
-                facing = tuple(np.round(_orientation(header), _PLACES))
+            if single and header.get("SeriesInstanceUID"):
+                facing = _facing(header)
                 key = (header.SeriesInstanceUID, header.Rows, header.Columns, is_colour(header))
         groups.setdefault(key, {})[path] = facing
-    return [part for group in groups.values() for part in _without_scouts(group)]
+    found = []
+    for part in (part for group in groups.values() for part in _without_scouts(group)):
+        found += [[path] for path in part] if regular_only and not _is_regular(part) else [part]
+    return found
+
+
+def _is_regular(paths: Sequence[Path]) -> bool:
+    if len(paths) < 3:
+        return False
+    with naming(paths[0]), decoding("DICOM"), quietly():
+        _, axes, notes = _arranged([read_header(path) for path in paths])
+    return not notes and all(axis.unit != PIXEL for axis in axes)
 
 
 def _without_scouts(facings: dict[Path, Hashable]) -> list[list[Path]]:
@@ -62,6 +76,10 @@ def _without_scouts(facings: dict[Path, Hashable]) -> list[list[Path]]:
 def _orientation(header: Any) -> list[float]:
     stated = grouped(header, "PlaneOrientationSequence", "ImageOrientationPatient")
     return list(map(float, (stated or [header.get("ImageOrientationPatient")])[0] or []))
+
+
+def _facing(header: Any) -> Hashable:
+    return tuple(np.round(_orientation(header), _PLACES))
 
 
 def _place(header: Any) -> list[float]:
@@ -106,7 +124,7 @@ def _arranged(headers: Sequence[Any]) -> tuple[Array, tuple[Axis, ...], Notes]:
     times, places = _times(headers), [_place(header) for header in headers]
     numbers = np.array([int(header.get("InstanceNumber") or 0) for header in headers])
     order = np.lexsort((numbers, times))
-    facings = {tuple(np.round(_orientation(header), _PLACES)) for header in headers}
+    facings = set(map(_facing, headers))
     positions = np.round(places, _PLACES) if all(places) else np.zeros((len(headers), 3))
     if len(facings) > 1 or not np.ptp(positions, axis=0).any():
         time, notes = _time_axis(headers[0], times[order])

@@ -1,7 +1,7 @@
 """The metadata of ImageJ's hyperstacks, in and out of a TIFF."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -16,6 +16,22 @@ ORDER = "tzcyx"
 # It has no BigTIFF. The margin is for the pages' tags.
 _MOST_BYTES = (1 << 32) - (1 << 28)
 _LARGEST_TERM = 1 << 31
+_CENTIMETRE, _UNCALIBRATED = 3, 20
+# By ImageJ's code: the value that a stored level stands for.
+_FUNCTIONS: dict[int, Callable[..., Any]] = {
+    0: lambda x, a, b, *_: a + b * x,
+    1: lambda x, *terms: np.polyval(terms[2::-1], x),
+    2: lambda x, *terms: np.polyval(terms[3::-1], x),
+    3: lambda x, *terms: np.polyval(terms[::-1], x),
+    4: lambda x, a, b, *_: a * np.exp(b * x),
+    5: lambda x, a, b, *_: np.where(x > 0, a * x**b, 0),
+    6: lambda x, a, b, *_: a * np.log(b * x),
+    7: lambda x, a, b, c, d, *_: d + (a - d) / (1 + (x / c) ** b),
+    9: lambda x, a, b, c, *_: a + b * np.log(x - c),
+    10: lambda x, a, b, c, d, *_: c * np.where(x < d, (x - a) / (d - x), 0).clip(0) ** (1 / b),
+    11: lambda x, a, b, c, *_: a * np.exp(-b * x) + c,
+    21: lambda x, *_: np.log10(255 / np.maximum(x, 0.5)),
+}
 
 
 def _unescaped(unit: Any) -> str:
@@ -29,10 +45,13 @@ def _escaped(unit: str) -> str:
 def with_imagej_metadata(picture: Picture, stated: dict[str, Any], page: Any) -> Picture:
     unit = stated.get("unit")
     across, down = (1 / r if r and unit else None for r in page.resolution)
+    if unit == "um" and page.resolutionunit == _CENTIMETRE:
+        across, down = (step and step * 1e4 for step in (across, down))
     steps = {
         "x": (across, unit),
         "y": (down, stated.get("yunit", unit)),
-        "z": (stated.get("spacing"), stated.get("zunit", unit)),
+        # ImageJ leaves out a spacing of 1.
+        "z": (stated.get("spacing", 1 if unit else None), stated.get("zunit", unit)),
         "t": (stated.get("finterval"), stated.get("tunit", "s")),
     }
 
@@ -44,12 +63,36 @@ def with_imagej_metadata(picture: Picture, stated: dict[str, Any], page: Any) ->
         return replace(axis, origin=0 - float(stated.get(f"{label}origin", 0)) * axis.step)
 
     place = picture.place_of("c")
-    return replace(
+    picture = replace(
         picture,
         axes=tuple(map(calibrated, picture.axes)),
         channels=() if place is None else _channels(stated, picture.shape[place]),
         native={"tiff": "imagej", "mode": str(stated.get("mode", "grayscale"))},
     )
+    return _with_shown_values(picture, stated)
+
+
+def _with_shown_values(picture: Picture, stated: dict[str, Any]) -> Picture:
+    """Through the calibration function, which ImageJ applies to 8 and 16 bits."""
+    data, code = picture.data, stated.get("cf", _UNCALIBRATED)
+    if code == _UNCALIBRATED or picture.rgb or data.dtype.name not in ("uint8", "uint16"):
+        return picture
+    if code not in _FUNCTIONS:
+        note = f"ImageJ's calibration function {code} is unsupported, so the values are raw."
+        return replace(picture, notes=(*picture.notes, note))
+    levels = np.arange(np.iinfo(data.dtype).max + 1.0)
+    with np.errstate(all="ignore"):
+        table = _FUNCTIONS[code](levels, *(float(stated.get(f"c{n}", 0)) for n in range(5)))
+        table = np.maximum(table, 0) if stated.get("zeroclip") else table
+        # That is how it stores signed 16 bits.
+        table = table.astype("i2" if np.array_equal(table, levels - (1 << 15)) else "f4")
+    lazy = not isinstance(data, np.ndarray)
+    data = data.map_blocks(table.take, dtype=table.dtype) if lazy else table[data]
+    channels = []
+    for channel in picture.channels:
+        ends = sorted(np.interp(channel.limits or [], levels, table).tolist())
+        channels.append(replace(channel, limits=(ends[0], ends[1]) if ends else None))
+    return replace(picture, data=data, channels=tuple(channels))
 
 
 def _channels(stated: dict[str, Any], count: int) -> tuple[Channel, ...]:
@@ -97,7 +140,7 @@ def imagej_options(picture: Picture, letters: str) -> dict[str, Any]:
     for letter in "zy":
         if letter in axes and axes[letter].unit != axes["x"].unit:
             stated[f"{letter}unit"] = _escaped(axes[letter].unit)
-    if "z" in known:
+    if "z" in known and known["z"].step != 1:
         stated["spacing"] = known["z"].step
     if "t" in known and known["t"].unit in SECONDS:
         stated |= {"finterval": known["t"].step, "fps": 1 / known["t"].to("s").step}

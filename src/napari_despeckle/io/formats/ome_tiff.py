@@ -1,6 +1,7 @@
 """OME-XML, in and out of a TIFF."""
 
 from dataclasses import replace
+from math import prod
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -17,6 +18,8 @@ _TYPES = (
     "int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64", "complex64",
     "complex128",
 )  # fmt: skip
+# The tags of a page alone take more.
+_FEWEST_PLANE_BYTES, _HARMLESS_PLANES = 64, 100_000
 _SYMBOLS = {"um": "µm", "us": "µs", "inch": "in", "angstrom": "Å"}
 # By letter: the attribute of the step, that of a plane's place, and the step's default unit.
 _ATTRIBUTES = {
@@ -38,6 +41,23 @@ def ome_companions(path: Path, xml: str) -> list[Path]:
         if link.text != root.get("UUID")
     }
     return [companion(path, name) for name in sorted(filter(None, names))]
+
+
+def check_planes(files: list[Path], xml: str) -> None:
+    """tifffile makes a list as long as the planes declared, before it looks for any."""
+    root, size = ElementTree.fromstring(xml), sum(path.stat().st_size for path in files)
+    declared = 0.0
+    for pixels in root.iterfind("{*}Image/{*}Pixels"):
+        runs = (
+            int(run.get("PlaneCount", run.get("NumPlanes", 0)))
+            for run in pixels.iterfind("{*}TiffData")
+        )
+        declared += max([prod(int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT"), *runs])
+    for axis in root.iterfind(".//*[@Start][@End]"):
+        start, end, step = (float(axis.get(name, 1)) for name in ("Start", "End", "Step"))
+        declared = max(declared, abs((end - start) / step))
+    if declared > max(size // _FEWEST_PLANE_BYTES, _HARMLESS_PLANES):
+        raise ValueError(f"it declares {declared:,.0f} planes, in {size:,} bytes")
 
 
 def ome_description(xml: str) -> str | None:

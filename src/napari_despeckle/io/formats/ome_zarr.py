@@ -1,33 +1,45 @@
-"""OME-Zarr in and out."""
+"""OME-Zarr and plain zarr, read."""
 
 import re
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
+from math import prod
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import zarr
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.io.axes import LONG_NAMES, METRES, SECONDS, Axis, letters, role, short_unit
-from napari_despeckle.io.computing import Computer
-from napari_despeckle.io.decoding import in_pieces
+from napari_despeckle.io.axes import Axis, role, short_unit
+from napari_despeckle.io.decoding import (
+    UnsupportedError,
+    cause_of,
+    in_pieces,
+    inside,
+    natural_order,
+)
+from napari_despeckle.io.formats.marks import is_zarr
 from napari_despeckle.io.picture import Channel, Picture
-from napari_despeckle.io.record import KEY, record_of
+from napari_despeckle.io.record import KEY
 
-_KINDS = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-_COARSEST_SIDE = 2048
-# The share of the progress that the coarser levels get.
-_PYRAMID_SHARE = 0.05
+_NEWEST = (0, 5)
+# A plate's images lie three deep. The limit ends a circle of links.
+_DEEPEST = 8
 
 
 def _node(path: Path, inner: str = "") -> Any:
     """From the local store by name: zarr would take some paths for addresses."""
-    return zarr.open(zarr.storage.LocalStore(path, read_only=True), path=inner, mode="r")
+    try:
+        return zarr.open(zarr.storage.LocalStore(path, read_only=True), path=inner, mode="r")
+    except (KeyError, ValueError) as error:
+        if not re.search("unknown codec|codec not available", str(error), re.IGNORECASE):
+            raise
+        raise UnsupportedError(
+            f"Its codec is unsupported ({cause_of(error)}). Store it with zstd, blosc or gzip."
+        ) from error
 
 
 def _opened(inner: str, path: Path) -> AbstractContextManager[Any]:
@@ -51,23 +63,90 @@ def _ome(node: Any) -> Any:
     return node.attrs.get("ome", node.attrs)
 
 
-def zarr_says_more(path: Path) -> bool:
-    return bool({"multiscales", "bioformats2raw.layout"} & set(_ome(_node(path))))
+def _check_version(ome: Any) -> None:
+    for owner in (ome, *ome.get("multiscales", ())):
+        version = str(owner.get("version", ""))
+        if tuple(map(int, re.findall(r"\d+", version)[:2])) > _NEWEST:
+            raise UnsupportedError(
+                f"OME-Zarr {version} is unsupported: versions up to 0.5 are read. Convert it, or "
+                "name one of its arrays, which is read as bare pixels."
+            )
+
+
+def _members(path: Path) -> list[Path]:
+    """Folders that are no zarr count too, since some writers leave a plate's rows so."""
+    return sorted((one for one in path.glob("[!.]*") if one.is_dir()), key=natural_order)
+
+
+def _is_image(node: Any) -> bool:
+    return isinstance(node, zarr.Array) and node.ndim > 1 and node.dtype.kind in "buifc"
+
+
+def _bare_levels(path: Path) -> list[str]:
+    """The names of a group's arrays, if they are numbered and shrink, as a pyramid's do."""
+    members = [one for one in _members(path) if is_zarr(one)]
+    nodes = [_node(one) for one in members if one.name[-1].isdigit()]
+    if len(nodes) < max(len(members), 2) or not all(map(_is_image, nodes)):
+        return []
+    shrink = all(
+        a.ndim == b.ndim
+        and prod(a.shape) > prod(b.shape)
+        and min(np.subtract(a.shape, b.shape)) >= 0
+        for a, b in pairwise(nodes)
+    )
+    return [one.name for one in members] if shrink else []
+
+
+def zarr_images(path: Path, depth: int = 0) -> list[Path]:
+    """The folder of each image in a zarr: a plate's fields, a converted file's series, arrays."""
+    if is_zarr(path):
+        node = _node(path)
+        if isinstance(node, zarr.Array):
+            return [path] * _is_image(node)
+        _check_version(ome := _ome(node))
+        if scales := ome.get("multiscales"):
+            # Entries that begin at one array are pyramids of the same image.
+            finest = dict.fromkeys(entry["datasets"][0]["path"] for entry in scales)
+            return [path, *(inside(path / "zarr.json", name) for name in list(finest)[1:])]
+        if _bare_levels(path):
+            return [path]
+    members = _members(path) if depth < _DEEPEST else []
+    return [image for member in members for image in zarr_images(member, depth + 1)]
 
 
 def read_zarr(path: Path) -> Picture:
-    """An OME-Zarr image of a version up to 0.5, or a plain zarr array."""
-    node, inner = _node(path), ""
+    """An OME-Zarr image of a version up to 0.5, or plain zarr."""
+    node = _node(path)
     if isinstance(node, zarr.Array):
-        return Picture(_pixels(path, ""))
-    if "bioformats2raw.layout" in _ome(node):
-        node, inner = node["0"], "0/"
+        return _of_an_array(path)
+    _check_version(ome := _ome(node))
+    if ome.get("multiscales"):
+        return _of_multiscales(path, node, ome["multiscales"][0])
+    if names := _bare_levels(path):
+        finest, *coarser = (Picture(_pixels(path, name)) for name in names)
+        return replace(finest, coarser=tuple(coarser))
+    images = zarr_images(path)
+    if not images:
+        raise DespeckleError("The zarr group holds no image.")
+    if len(images) > 1:
+        raise DespeckleError(f"It holds {len(images)} images. Name one, such as {images[-1]}.")
+    return read_zarr(images[0])
+
+
+def _of_an_array(path: Path) -> Picture:
+    """A group's second image has no folder of its own, and goes by its finest array."""
+    for group in filter(is_zarr, path.absolute().parents[:2]):
+        node = _node(group)
+        for scales in _ome(node).get("multiscales", [])[1:]:
+            if group / scales["datasets"][0]["path"] == path.absolute():
+                return _of_multiscales(group, node, scales)
+    return Picture(_pixels(path, ""))
+
+
+def _of_multiscales(path: Path, node: Any, scales: Any) -> Picture:
     ome, record = _ome(node), dict(node.attrs.get(KEY, {}))
-    if not ome.get("multiscales"):
-        raise DespeckleError("The zarr group has no multiscales. Name the image inside it.")
-    scales = ome["multiscales"][0]
     levels = (
-        _level(_pixels(path, inner + level["path"]), scales, level, record.get("colour_axis"))
+        _level(_pixels(path, level["path"]), scales, level, record.get("colour_axis"))
         for level in scales["datasets"]
     )
     finest, coarser = next(levels), []
@@ -90,6 +169,10 @@ def _level(data: Any, scales: Any, level: Any, colour: int | None) -> Picture:
     steps, origins = np.ones(data.ndim), np.zeros(data.ndim)
     for owner in (level, scales):
         for change in owner.get("coordinateTransformations", []):
+            if not change.keys() & {"scale", "translation"} and change["type"] != "identity":
+                raise UnsupportedError(
+                    f"Its transformation, {change['type']!r} with no plain numbers, is unsupported."
+                )
             steps *= change.get("scale", 1)
             origins = origins * change.get("scale", 1) + change.get("translation", 0)
     # Before version 0.4 the axes were bare names, and before 0.3 always the same five.
@@ -98,7 +181,7 @@ def _level(data: Any, scales: Any, level: Any, colour: int | None) -> Picture:
         _axis(one if isinstance(one, dict) else {"name": one}, step, origin)
         for one, step, origin in zip(named, steps.tolist(), origins.tolist(), strict=True)
     ]
-    if colour is None:
+    if colour is None or data.shape[colour : colour + 1] not in ((3,), (4,)):
         return Picture(data, False, tuple(axes))
     del axes[colour]
     return Picture(np.moveaxis(data, colour, -1), True, tuple(axes))
@@ -118,83 +201,3 @@ def _channel(stated: dict[str, Any]) -> Channel:
         colour if re.fullmatch("[0-9A-F]{6}", colour) else None,
         (window["start"], window["end"]) if window.keys() >= {"start", "end"} else None,
     )
-
-
-def _order(picture: Picture) -> str:
-    return "tzyx" if picture.rgb else "tczyx"
-
-
-def check_zarr(picture: Picture) -> None:
-    letters(picture.all_axes, _order(picture))
-
-
-def write_zarr(outputs: Sequence[tuple[Path, Picture]], computer: Computer) -> None:
-    """Version 0.5. All the pictures come from one pass over their shared computation."""
-    groups, sources, targets = [], [], []
-    for path, given in outputs:
-        picture, names = given.in_order(_order(given))
-        data, axes = da.asarray(picture.data).astype(picture.data.dtype.name), list(picture.axes)
-        colour = int(names[0] == "t") if picture.rgb else None
-        if colour is not None:
-            data, names = da.moveaxis(data, -1, colour), f"{names[:colour]}c{names[colour:]}"
-            axes.insert(colour, Axis("c"))
-        group = zarr.create_group(zarr.storage.LocalStore(path))
-        group.attrs[KEY] = record_of(picture) | {"colour_axis": colour}
-        # One chunk a task, so that no two tasks write to one file.
-        data = data.rechunk(tuple(sizes[0] for sizes in data.chunks))
-        groups.append((group, picture, dict(zip(names, axes, strict=True))))
-        sources.append(data)
-        targets.append(_new_level(group, "0", data, names))
-    stored = da.store(sources, targets, lock=False, compute=False)
-    computer.part(0, 1 - _PYRAMID_SHARE).compute(stored)
-    for (group, picture, named), level in zip(groups, targets, strict=True):
-        scales, coarsest = _add_pyramid(group, level, named, computer.part(1 - _PYRAMID_SHARE, 0))
-        omero = picture.native.get("omero") or _omero(picture, coarsest, "".join(named))
-        ome: Any = {"version": "0.5", "multiscales": [scales]}
-        group.attrs["ome"] = ome | ({"omero": omero} if omero else {})
-
-
-def _new_level(group: Any, name: str, data: Any, names: str) -> Any:
-    return group.create_array(
-        name, shape=data.shape, dtype=data.dtype, chunks=data.chunksize, dimension_names=list(names)
-    )
-
-
-def _add_pyramid(
-    group: Any, level: Any, axes: dict[str, Axis], computer: Computer
-) -> tuple[dict[str, Any], Any]:
-    """Coarser levels, without which a viewer would load a large image whole; and the last one."""
-    datasets: list[dict[str, Any]] = []
-    steps, origin = [a.step for a in axes.values()], [a.origin for a in axes.values()]
-    # Each level keeps every other pixel, so all begin at one place.
-    shift = [{"type": "translation", "translation": origin}] * any(origin)
-    while True:
-        transform = [{"type": "scale", "scale": steps}, *shift]
-        datasets.append({"path": str(len(datasets)), "coordinateTransformations": transform})
-        if max(level.shape[-2:]) <= _COARSEST_SIDE:
-            break
-        halved = da.from_array(level, level.chunks, name=False)[..., ::2, ::2].rechunk(level.chunks)
-        level = _new_level(group, str(len(datasets)), halved, "".join(axes))
-        computer.compute(da.store(halved, level, lock=False, compute=False))
-        steps = [*steps[:-2], 2 * steps[-2], 2 * steps[-1]]
-    described = [
-        {"name": name, "type": _KINDS[name]}
-        | ({"unit": LONG_NAMES[a.unit]} if a.unit in (SECONDS if name == "t" else METRES) else {})
-        for name, a in axes.items()
-    ]
-    return {"axes": described, "datasets": datasets}, level
-
-
-def _omero(picture: Picture, level: Any, names: str) -> dict[str, Any]:
-    """Every channel needs a colour and a window, so one is taken from its middle plane."""
-    channels = []
-    for number, channel in enumerate(() if picture.rgb else picture.channels):
-        frame = zip(names[:-2], level.shape, strict=False)
-        plane = level[tuple(number if name == "c" else size // 2 for name, size in frame)]
-        values = plane[np.isfinite(plane)]
-        low, high = channel.limits or (values.min(initial=0).real, values.max(initial=0).real)
-        window = dict(zip(("min", "max", "start", "end"), map(float, [low, high] * 2), strict=True))
-        channels.append(
-            {"label": channel.name, "color": channel.colour or "FFFFFF", "window": window}
-        )
-    return {"channels": channels} if channels else {}

@@ -5,17 +5,18 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, ImageSequence
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.axes import METRES
-from napari_despeckle.io.decoding import check_declared_size
+from napari_despeckle.io.decoding import UnsupportedError, check_declared_size
 from napari_despeckle.io.picture import Picture
-from napari_despeckle.io.record import KEY, parsed, record_text
+from napari_despeckle.io.record import KEY, parsed, record_text, without_layout
 from napari_despeckle.numerics.compiled import Array
 
 # By EXIF orientation: whether to mirror left and right, then the quarter turns anticlockwise.
@@ -23,16 +24,22 @@ _UPRIGHT = {2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 3), 7: (1, 3), 8:
 # PNG's signature and its first chunk, IHDR.
 _HEADER_BYTES = 33
 _PER_METRE = 1
+_PLAIN_MODES = ("L", "I", "I;16", "RGB", "RGBA")
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     # Pillow warns of a large image, and of EXIF fields that it cannot parse.
-    with (
-        warnings.catch_warnings(action="ignore"),
-        Image.open(path, formats=["PNG", "JPEG", "BMP"]) as image,
-    ):
-        yield image
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            Image.open(path, formats=["PNG", "JPEG", "BMP"]) as image,
+        ):
+            yield image
+    except Image.DecompressionBombError as error:
+        raise UnsupportedError(
+            "A PNG, JPEG or BMP of so many pixels is unsupported. Convert it to TIFF."
+        ) from error
 
 
 def photograph_record(path: Path) -> dict[str, Any]:
@@ -40,29 +47,39 @@ def photograph_record(path: Path) -> dict[str, Any]:
         return parsed(image.info.get(KEY))
 
 
-def photograph_says_more(path: Path) -> bool:
-    return bool(photograph_record(path))
-
-
 def read_photograph(path: Path) -> Picture:
+    with _opened(path) as image:
+        # A JPEG's further frames are previews.
+        count = image.n_frames if image.format == "PNG" else 1
+        check_declared_size(path, count * image.width * image.height * len(image.getbands()))
+        image.load()
+        record = parsed(image.info.get(KEY))
+        mirrored, turns = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation), (0, 0))
+        if count == 1 and image.format == "PNG" and image.mode in ("RGB", "RGBA"):
+            frames = [_deep_colour(path)]
+        else:
+            frames = [_pixels(frame) for frame in islice(ImageSequence.Iterator(image), count)]
+        expanded = image.mode not in _PLAIN_MODES
+    data = np.stack(frames)
+    if expanded and data.shape[-1] == 3 and (data == data[..., :1]).all():
+        data = data[..., 0]
+    data = np.rot90(data[:, :, ::-1] if mirrored else data, turns, (1, 2))
+    record = without_layout(record) if mirrored or turns else record
+    return Picture(data if count > 1 else data[0], data.ndim == 4, record=record)
+
+
+def _pixels(image: Any) -> Array:
+    if image.mode not in _PLAIN_MODES:
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    return np.array(image)
+
+
+def _deep_colour(path: Path) -> Array:
+    """Pillow would drop the low byte of 16 bits, from grey with alpha too."""
     import imagecodecs
 
-    with _opened(path) as image:
-        check_declared_size(path, image.width * image.height * len(image.getbands()))
-        image.load()
-        data: Array
-        if image.format == "PNG" and image.mode in ("RGB", "RGBA"):
-            # Pillow would drop the low byte of 16-bit colour.
-            data = imagecodecs.png_decode(path.read_bytes())
-        elif image.mode in ("L", "I", "I;16", "RGB", "RGBA"):
-            data = np.asarray(image)
-        else:
-            data = np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
-            grey = data.shape[-1] == 3 and (data == data[..., :1]).all()
-            data = data[..., 0] if grey else data
-        mirrored, turns = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation), (0, 0))
-        data = np.rot90(data[:, ::-1] if mirrored else data, turns)
-        return Picture(data, data.ndim == 3, record=parsed(image.info.get(KEY)))
+    data = imagecodecs.png_decode(path.read_bytes())
+    return data[..., [0, 0, 0, 1]] if data.shape[-1] == 2 else data
 
 
 def check_png(picture: Picture) -> None:

@@ -52,11 +52,20 @@ def read_tiff(path: Path, lazily: bool = False) -> Picture:
         picture = geotiff.with_geo_reference(picture, page.tags)
         note = f"It holds {others} more image series of another shape, which were not read."
         native = picture.native | _storage(page)
-        return replace(picture, notes=(note,) * bool(others), native=native, record=_record(file))
+        return replace(
+            picture,
+            notes=picture.notes + (note,) * bool(others),
+            native=native,
+            record=_record(file),
+        )
 
 
 def _companions(path: Path, file: Any) -> list[Path]:
-    return ome_tiff.ome_companions(path, file.ome_metadata) if file.is_ome else []
+    if not file.is_ome:
+        return []
+    others = ome_tiff.ome_companions(path, file.ome_metadata)
+    ome_tiff.check_planes([path, *others], file.ome_metadata)
+    return others
 
 
 def tiff_companions(path: Path) -> list[Path]:
@@ -193,14 +202,6 @@ def tiff_record(path: Path) -> dict[str, Any]:
     with open_strictly(path) as file:
         _companions(path, file)
         return _record(file)
-
-
-def tiff_says_more(path: Path) -> bool:
-    """Whether it holds more than pixels: axes, a spacing, a geo-reference or a recipe."""
-    with open_strictly(path) as file:
-        page = file.pages.first
-        dialect = file.is_ome or file.is_imagej or file.is_geotiff or "GDAL_NODATA" in page.tags
-        return bool(dialect or page.resolutionunit in _RESOLUTION_UNITS or _record(file))
 
 
 def write_tiff(path: Path, picture: Picture, as_ome: bool = False) -> None:

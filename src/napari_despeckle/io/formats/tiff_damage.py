@@ -1,6 +1,7 @@
 """Finds the damage that tifffile would hang on, or read as a wrong image."""
 
 import logging
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,10 +11,18 @@ from typing import Any
 
 import tifffile
 
-from napari_despeckle.io.decoding import decoding
+from napari_despeckle.io.decoding import UnsupportedError, decoding
 
 # These give back the bytes of a strip as they were. Image codecs carry their own geometry.
 _BYTE_CODECS = {"NONE", "LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE", "ZSTD", "LZMA"}
+# The tags that hold the pixels' layout end at 347, and among them these are only words.
+_WORDS = (269, 271, 272, 285, 305, 306, 315, 316)
+# Beyond them, these say what the pixels are: YCbCr, the dialects', GeoTIFF's and GDAL's.
+_MEANINGFUL = (
+    *range(512, 533), 32997, 32998, 33550, *range(33628, 33632), 33922, 34264, 34412, 34735, 34736,
+    34737, 42112, 50838, 50839, 50844,
+)  # fmt: skip
+_HARMLESS_BYTES = 1 << 24
 
 
 @contextmanager
@@ -24,6 +33,9 @@ def open_strictly(path: Path) -> Iterator[Any]:
     def note(record: logging.LogRecord) -> bool:
         message = record.getMessage()
         grave = record.levelno >= logging.ERROR or "invalid" in message or "failed" in message
+        if tag := re.search(r"TiffTag (\d+) @", message):
+            code = int(tag[1])
+            grave &= code in _MEANINGFUL or (code <= 347 and code not in _WORDS)
         # tifffile cannot parse a fill value of "0.0" on integers, which is no damage.
         if grave and "GDAL_NODATA" not in message:
             complaints.append(message)
@@ -65,6 +77,9 @@ def check_pixels(series: Any) -> None:
     page = series.keyframe
     if not series.size:
         raise ValueError("it declares no pixels")
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        raise UnsupportedError(f"Its compression, {name}, is unsupported. Save it uncompressed.")
     for part in series.pages:
         if len(part.dataoffsets) < prod(page.chunked):
             raise ValueError("it has too few strips or tiles for its size")
@@ -86,15 +101,16 @@ def _has_plain_rows(page: Any) -> bool:
 
 def _check_first_segment(page: Any) -> None:
     """With a wrong width or bit depth, the rows would be sheared without a word."""
-    stored = page.databytecounts[0]
-    if page.compression.name != "NONE":
-        handle = page.parent.filehandle
-        handle.seek(page.dataoffsets[0])
-        stored = len(tifffile.TIFF.DECOMPRESSORS[page.compression](handle.read(stored)))
     width = page.tilewidth or page.imagewidth
     rows = page.tiledepth * page.tilelength or page.rowsperstrip
     samples = page.samplesperpixel if page.planarconfig == 1 else 1
     row = ceil(width * page.bitspersample * samples / 8)
+    stored = page.databytecounts[0]
+    if page.compression.name != "NONE":
+        handle = page.parent.filehandle
+        handle.seek(page.dataoffsets[0])
+        unpack, room = tifffile.TIFF.DECOMPRESSORS[page.compression], rows * row + _HARMLESS_BYTES
+        stored = len(unpack(handle.read(stored), out=room))
     # Writers may pad a strip to its nominal height, or count some bytes that follow it.
     padded = stored == row * page.tags.valueof("RowsPerStrip", rows)
     if stored < rows * row or (stored > rows * row and stored % rows == 0 and not padded):

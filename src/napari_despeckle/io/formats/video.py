@@ -1,26 +1,25 @@
 """Cine loops in MP4 and AVI, read a frame at a time."""
 
 import struct
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import OrderedDict
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from io import BytesIO
-from itertools import islice
-from math import isclose
+from itertools import chain, dropwhile, islice
+from math import isclose, prod
 from pathlib import Path
 from threading import Lock
 from typing import IO, Any
 
 import numpy as np
 
-from napari_despeckle.errors import DespeckleError
 from napari_despeckle.io.axes import Axis, time_axis
-from napari_despeckle.io.decoding import Frames, check_declared_size, in_pieces
+from napari_despeckle.io.decoding import Frames, UnsupportedError, check_declared_size, in_pieces
 from napari_despeckle.io.picture import Picture
-from napari_despeckle.io.record import parsed
+from napari_despeckle.io.record import parsed, without_layout
 from napari_despeckle.numerics.compiled import Array
 
 DEFAULT_FRAME_RATE = 25
@@ -29,6 +28,9 @@ _FILE_DEMUXERS, _STREAM_DEMUXERS = "mov,avi", "mov,mpegts,mpeg,mpegvideo,h264,he
 # What is left in an AVI that was written to a pipe.
 _UNKNOWN_LENGTH = b"\xff" * 4
 _REMEMBERED_BYTES = 1 << 28
+# How far from neutral the chroma of a grey video strays when it is encoded again.
+_GREY_CHROMA = 3
+_INTRA = 1
 
 
 @contextmanager
@@ -40,7 +42,7 @@ def _container(file: IO[bytes], demuxers: str = _FILE_DEMUXERS) -> Iterator[Any]
         if not container.streams.video:
             raise ValueError("it holds no video")
         if container.streams.video[0].codec_context is None:
-            raise DespeckleError("Its video codec is unsupported. Export it as H.264 or MJPEG.")
+            raise UnsupportedError("Its video codec is unsupported. Export it as H.264 or MJPEG.")
         yield container
 
 
@@ -73,12 +75,41 @@ class _Clip:
     keys: tuple[int, ...]
     """The frames at which decoding can begin. If none, frames are counted from the first."""
     layout: str
-    turns: int
+    turn: "_Turn"
     grey: bool
 
     def pixels(self, frame: Any) -> Array:
-        data = np.rot90(frame.to_ndarray(format=self.layout), self.turns)
+        data = self.turn.applied(frame.to_ndarray(format=self.layout))
         return np.ascontiguousarray(data[..., 1] if self.grey and data.ndim == 3 else data)
+
+
+@dataclass(frozen=True)
+class _Turn:
+    """How a player turns or mirrors the frames, to the nearest quarter."""
+
+    transposed: bool = False
+    down: int = 1
+    across: int = 1
+
+    @classmethod
+    def of(cls, frame: Any) -> "_Turn":
+        matrix = frame.side_data.get("DISPLAYMATRIX")
+        if matrix is None:
+            return cls()
+        # The pixel at x, y is shown at a x + c y, b x + d y.
+        a, b, _, c, d = struct.unpack_from("=5i", bytes(matrix))
+        transposed = abs(b) > abs(a)
+        return cls(transposed, *(-1 if n < 0 else 1 for n in ((b, c) if transposed else (d, a))))
+
+    def applied(self, data: Array) -> Array:
+        return (data.swapaxes(0, 1) if self.transposed else data)[:: self.down, :: self.across]
+
+
+def _is_grey(frame: Any) -> bool:
+    if frame.format.name.startswith("gray"):
+        return True
+    chroma = frame.to_ndarray(format="yuv444p")[1:]
+    return bool(chroma.min() >= 128 - _GREY_CHROMA and chroma.max() <= 128 + _GREY_CHROMA)
 
 
 def _layout(frame: Any) -> str:
@@ -118,20 +149,35 @@ def read_video(path: Path) -> Picture:
         steady = 1 / float(stream.average_rate or stream.guessed_rate or DEFAULT_FRAME_RATE)
         aspect = float(stream.sample_aspect_ratio or 1)
     with path.open("rb") as file, _container(file) as container:
-        first = next(container.decode(video=0))
-        grey = "shape" in record and len(record["shape"]) == len(record["axes"])
-        clip = _Clip(stamps, keys, _layout(first), round(first.rotation / 90), grey)
+        frames = container.decode(video=0)
+        first = next(frames)
+        if keys and first.pts is not None:
+            # A stream that was cut from a longer one begins with frames that no player shows.
+            lost = bisect_left(stamps, first.pts)
+            stamps, keys = stamps[lost:], (0, *(key - lost for key in keys if key > lost))
+        clip = _Clip(stamps, keys, _layout(first), _Turn.of(first), False)
+        # Grey is stored as colour, and another program may have drawn on any frame since.
+        if _has_grey_frames(record, (len(stamps), first.height, first.width)):
+            grey = clip.layout.startswith("gray") or all(map(_is_grey, chain([first], frames)))
+            clip = replace(clip, grey=grey)
         sample = clip.pixels(first)
     shape = (len(stamps), *sample.shape)
     opener = partial(_opened, clip, shape, sample.dtype)
     data = in_pieces(path, "MP4 or AVI", opener, shape, sample.dtype, (1, *sample.shape))
     time, notes = time_axis(gaps if len(gaps) else [steady], "s")
-    if isclose(time.step * record.get("frame_rate", 0), 1, rel_tol=1e-3):
+    if clip.turn != _Turn() or prod(record.get("shape", ())) != prod(shape):
+        record = without_layout(record)
+    elif isclose(time.step * record.get("frame_rate", 0), 1, rel_tol=1e-3):
         # It plays as it was written, so the record has its true time, or knows that there is none.
         time = Axis("time")
-    down, across = (aspect, 1.0) if clip.turns % 2 else (1.0, aspect)
+    down, across = (aspect, 1.0) if clip.turn.transposed else (1.0, aspect)
     axes = (time, Axis("y", down), Axis("x", across))
     return Picture(data, sample.ndim == 3, axes, notes, record=record)
+
+
+def _has_grey_frames(record: dict[str, Any], shape: tuple[int, ...]) -> bool:
+    stored = record.get("shape", ())
+    return prod(stored) == prod(shape) and len(record["axes"]) in (0, len(stored))
 
 
 class _Player:
@@ -141,14 +187,24 @@ class _Player:
         self._path, self._clip, self._lock = path, clip, Lock()
         self._recent: OrderedDict[int, Array] = OrderedDict()
         self._playing: Generator[tuple[int, Any], None, None] | None = None
-        self._next = 0
+        self._next, self._keys = 0, clip.keys or (0,)
 
     def _play(self, start: int) -> Generator[tuple[int, Any], None, None]:
         clip = self._clip
         with self._path.open("rb") as file, _container(file) as container:
             if start:
                 container.seek(clip.stamps[start], stream=container.streams.video[0])
-            for count, frame in enumerate(container.decode(video=0)):
+            frames = container.decode(video=0)
+            if start:
+                frames = dropwhile(lambda frame: frame.pts < clip.stamps[start], frames)
+                first = next(frames, None)
+                if first is None or (first.pts, first.pict_type) != (clip.stamps[start], _INTRA):
+                    # With intra refresh a key frame is not whole, and only the start will do.
+                    self._keys = (0,)
+                    yield from self._play(0)
+                    return
+                frames = chain([first], frames)
+            for count, frame in enumerate(frames):
                 if frame.is_corrupt:
                     raise ValueError("a frame could not be decoded whole")
                 yield bisect_right(clip.stamps, frame.pts) - 1 if clip.keys else count, frame
@@ -157,8 +213,7 @@ class _Player:
         with self._lock:
             if number in self._recent:
                 return self._recent[number]
-            keys = self._clip.keys or (0,)
-            start = keys[bisect_right(keys, number) - 1]
+            start = self._keys[bisect_right(self._keys, number) - 1]
             if self._playing is None or not start <= self._next <= number:
                 self.stop()
                 self._playing = self._play(start)
