@@ -132,7 +132,7 @@ print(*sorted({"numba", "napari", "qtpy"} & set(sys.modules)), end="|")
 import napari_despeckle.cli
 print(*sorted({"numba", "napari", "qtpy"} & set(sys.modules)))
 """
-    assert python(code) == "|numba"
+    assert python(code) == "|"
 
 
 THREADS = """

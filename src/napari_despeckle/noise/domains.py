@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import hypot, log
+from math import hypot, log, sqrt
 
 import numpy as np
 
@@ -20,6 +20,7 @@ DECIBELS_PER_NEPER = 10 / log(10)
 # Keeps the grey map's slope finite at black.
 _TOE = 0.05
 _TABLE_ENTRIES = 1024
+_ANSCOMBE = 3 / 8
 # The mean of hypot(noise, k) is hypot(k, this times the noise's deviation), at k near that.
 _KNEE_WIDENING = 0.9
 
@@ -109,13 +110,42 @@ class Floor:
 
 
 @dataclass(frozen=True)
+class Photons:
+    """Photon and read noise: the variance is `gain` × (value - `dark`).
+
+    `gain` is the value of one photon. `dark` is the camera's offset less the read noise's variance
+    over the gain: one picture cannot tell those two apart, and no method needs them apart.
+    """
+
+    gain: float
+    dark: float
+
+    def deviation(self, values: Array) -> Array:
+        return f32(self.gain) * np.sqrt(self._counts(values) + f32(1 / 8))
+
+    def undo(self, values: Array) -> Array:
+        """Anscombe's transform, after which the noise has a deviation of 1."""
+        return 2 * np.sqrt(self._counts(values, -_ANSCOMBE) + f32(_ANSCOMBE))
+
+    def apply(self, stabilised: Array) -> Array:
+        """The value whose noisy versions have this mean, by Mäkitalo and Foi's closed form."""
+        t = np.maximum(stabilised, f32(2 * sqrt(_ANSCOMBE)))
+        root = f32(sqrt(1.5))
+        counts = t * t / 4 - f32(1 / 8) + (root / 4 - (f32(11 / 8) - root * f32(5 / 8) / t) / t) / t
+        return counts * f32(self.gain) + f32(self.dark)
+
+    def _counts(self, values: Array, least: float = 0.0) -> Array:
+        return np.maximum((values - f32(self.dark)) / f32(self.gain), f32(least))
+
+
+@dataclass(frozen=True)
 class Units:
     """Intensity relative to `level`, a typical pixel, so that float32 serves any scale."""
 
     domain: str
     level: float
     log_scale: float = 1.0
-    grey_map: GreyMap = GreyMap()
+    grey_map: GreyMap | Photons = GreyMap()
     floor: Floor = Floor()
 
     @property

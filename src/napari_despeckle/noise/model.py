@@ -10,14 +10,14 @@ import numpy as np
 
 from napari_despeckle.errors import DespeckleError, number_within, unknown
 from napari_despeckle.noise import statistics, summary
-from napari_despeckle.noise.domains import DOMAIN_WORDS, Floor, GreyMap, Units
+from napari_despeckle.noise.domains import DOMAIN_WORDS, Floor, GreyMap, Photons, Units
 from napari_despeckle.noise.field import NoiseField
 from napari_despeckle.noise.local import LocalNoise
 from napari_despeckle.numerics.compiled import Array
 
 MAX_GRAIN = 64.0
 _KEYS = ("domain", "looks", "grain", "log_scale", "contrast", "grey_exponent", "grey_pivot")
-_OPTIONAL_KEYS = ("grey_curve", "floor", "field", "repeats", "channels")
+_OPTIONAL_KEYS = ("grey_curve", "floor", "field", "repeats", "channels", "photons")
 MOST_GREY_EXPONENT = 0.95
 # The deviation of a usual photograph, over its mean. The automatic rules were fitted within the
 # limits of severity that follow, and take the last figure where the contrast is unknown.
@@ -60,6 +60,9 @@ class NoiseModel:
     channels: tuple["NoiseModel", ...] = ()
     """For an image of channels, each one's model. The other fields are then those of the first
     that has speckle."""
+    photons: Photons | None = None
+    """Set where the noise is that of counted photons, not speckle. `looks` then gives the variance
+    of f/u at a typical level, and `log_scale` and `contrast` are those of `stabilised`."""
 
     @classmethod
     def of_channels(cls, models: Sequence["NoiseModel"], axis: int | None) -> "NoiseModel":
@@ -81,6 +84,17 @@ class NoiseModel:
     @property
     def has_speckle(self) -> bool:
         return self.looks < statistics.MAX_LOOKS
+
+    @property
+    def photon_noise(self) -> bool:
+        return self.photons is not None
+
+    def stabilised(self) -> "NoiseModel":
+        """The model that methods are told: photon noise is even noise on a root of the counts."""
+        if self.photons is None or self.domain == "log":
+            return self
+        looks = statistics.looks_from_log_variance(self.log_scale**-2)
+        return replace(self, domain="log", looks=looks)
 
     @property
     def variance(self) -> float:
@@ -115,7 +129,7 @@ class NoiseModel:
         return tuple(float(statistics.correlation(size, np.ones(1))[0]) for size in self.grain)
 
     def units(self, level: float) -> Units:
-        return Units(self.domain, level, self.log_scale, self.grey_map, self.floor)
+        return Units(self.domain, level, self.log_scale, self.photons or self.grey_map, self.floor)
 
     def local(self, shape: Sequence[int], origin: Sequence[int] = (0, 0)) -> LocalNoise:
         """The noise at each pixel of a block of this shape, which starts at `origin`."""
@@ -186,6 +200,7 @@ class NoiseModel:
         optional = {
             "grey_curve": curve.levels and [list(curve.levels), list(curve.strengths)],
             "floor": self.floor and dataclasses.asdict(self.floor),
+            "photons": self.photons and dataclasses.asdict(self.photons),
             "field": self.field and self.field.to_json(),
             "repeats": self.repeats != (1, 1) and list(self.repeats),
             "channels": [model.to_json() for model in self.channels],
@@ -220,6 +235,7 @@ class NoiseModel:
             field=NoiseField.from_json(stored["field"]) if "field" in stored else None,
             repeats=(down, across),
             channels=tuple(cls.from_json(channel) for channel in channels),
+            photons=_checked_photons(stored["photons"]) if "photons" in stored else None,
         )
 
 
@@ -243,6 +259,13 @@ def _checked_floor(stored: Any) -> Floor:
     if not isinstance(stored, dict) or not set(stored) <= set(least):
         raise DespeckleError(f"floor must be a dict of {', '.join(least)}, not {stored!r}.")
     return Floor(**{key: number_within(key, stored[key], least[key], 3e38) for key in stored})
+
+
+def _checked_photons(stored: Any) -> Photons:
+    if not isinstance(stored, dict) or set(stored) != {"gain", "dark"}:
+        raise DespeckleError(f"photons must be a dict of gain and dark, not {stored!r}.")
+    gain = number_within("gain", stored["gain"], 1e-38, 3e38)
+    return Photons(gain, number_within("dark", stored["dark"], -3e38, 3e38))
 
 
 def checked_looks(looks: object) -> float:

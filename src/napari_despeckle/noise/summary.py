@@ -28,7 +28,10 @@ def describe(noise: "NoiseModel", spacing: Sequence[float] | None, unit: str) ->
         steps = [1.0] * len(noise.grain) + list(spacing)
         sizes = np.multiply(noise.grain, steps[-len(noise.grain) :])
         grain = " × ".join(map(_short, sizes)) + f" {unit}"
-    if noise.domain == "log":
+    if noise.photons:
+        words = ["photon noise", f"{_short(noise.photons.gain)} grey levels a photon"]
+        words += [f"grain {grain}"] * (noise.cell > 1)
+    elif noise.domain == "log":
         words = [f"speckle of {_short(noise.log_scale * noise.log_deviation)} grey levels", grain]
     else:
         spread = f" ± {noise.looks_spread:.2g}" if noise.looks_spread else ""
@@ -51,7 +54,7 @@ def _by_value(noise: "NoiseModel") -> Iterator[str]:
     if floor.black > 0:
         yield f"black level {_short(floor.black)}"
     if floor.black < 0:
-        yield f"photon noise or a subtracted floor of {_short(-floor.black)}"
+        yield f"a subtracted floor of {_short(-floor.black)}"
     if floor.read:
         yield f"read noise {_short(floor.read)}"
     darkest = strengths[0] if strengths else sqrt(1 - noise.grey_map.exponent)

@@ -19,7 +19,7 @@ from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.windows import Window
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.pipeline.typical_runs import blended_estimate
-from napari_despeckle.quality.residual import residual_of_grey, suggested_lambda
+from napari_despeckle.quality.residual import residual_of_counts, residual_of_grey, suggested_lambda
 
 # Intensities relative to the median. Their squares must fit float32.
 _DARKEST, _BRIGHTEST = 1e-14, 1e15
@@ -70,9 +70,10 @@ class Filter:
         values, valid = own
         where, origin = None if valid.all() else valid, task.origin
         data = values.ravel() if where is None else values[valid]
-        level = task.settled.setdefault("level", typical_level(data, self.noise))
+        stabilised = self.noise.stabilised()
+        level = task.settled.setdefault("level", typical_level(data, stabilised))
         known = _known(values, where, level)
-        noise, places = self._working_noise(), self._places(values.shape, task)
+        noise, places = self._working_noise(stabilised), self._places(values.shape, task)
         units = noise.units(level)
         f = _checked_intensity(units, known)
         block = Block(
@@ -101,8 +102,8 @@ class Filter:
             if self.settings.keep_mean:
                 image += local_mean(known - image, where, origin)
                 image = np.clip(image, data.min(), data.max())
-            if noise is not self.noise:
-                units = self.noise.units(level)
+            if noise is not stabilised:
+                units = stabilised.units(level)
                 f = _checked_intensity(units, known)
             residual = residual_of_grey(f, image, units, where, origin)
         else:
@@ -113,7 +114,9 @@ class Filter:
                 image += local_mean(known - image, where, origin)
         lambda_map = estimate.lambda_map
         if lambda_map is None:
-            lambda_map = suggested_lambda(residual, where, self.noise, block.local.strength)
+            lambda_map = suggested_lambda(residual, where, stabilised, block.local.strength)
+        if noise.photons:
+            residual = residual_of_counts(known, image, noise.photons)
         return Outputs(image, residual, lambda_map, estimate.iterations, estimate.converged)
 
     def _estimate_in_field(
@@ -123,7 +126,7 @@ class Filter:
         factor = np.ones((1, 1)) if fused is alone else fused.local.strength / alone.local.strength
         if self.settings.declaration.takes_field or fused.local.is_even:
             estimate = self._estimate(fused)
-            if fused is alone or not self.settings.keep_mean or self.noise.domain == "log":
+            if fused is alone or not self.settings.keep_mean or alone.noise.domain == "log":
                 return estimate
             return replace(estimate, intensity=evenly_biased(fused, estimate.intensity, factor))
         unhelped = alone.noise.log_deviation / fused.noise.log_deviation
@@ -137,8 +140,7 @@ class Filter:
             return rows, columns
         return task.origin[-2] + np.arange(shape[-2]), task.origin[-1] + np.arange(shape[-1])
 
-    def _working_noise(self) -> NoiseModel:
-        noise = self.noise
+    def _working_noise(self, noise: NoiseModel) -> NoiseModel:
         takes_root = self.settings.declaration.on_intensity and noise.domain == "log"
         if not takes_root:
             return noise

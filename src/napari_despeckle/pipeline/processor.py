@@ -40,7 +40,7 @@ class Processor:
     ) -> "Processor":
         parameters = settings.declaration.parameters
         if any(parameters[name].in_grey_levels for name in settings.parameters):
-            noise = replace(noise, grey_map=GreyMap(), field=None)
+            noise = replace(noise, grey_map=GreyMap(), field=None, photons=None)
         return cls(settings, rules, noise, spacing)
 
     @property

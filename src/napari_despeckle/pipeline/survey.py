@@ -11,9 +11,9 @@ import numpy as np
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.noise.domains import LINEAR_DOMAINS
-from napari_despeckle.noise.fit.classify import is_signed, pixel_sample, refuse_signed
 from napari_despeckle.noise.fit.estimator import estimate
 from napari_despeckle.noise.fit.patches import Crop
+from napari_despeckle.noise.fit.signed import refuse_signed
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.picture.colour import Palette
@@ -100,17 +100,11 @@ class Survey:
     def crops(self) -> list[Crop]:
         origins = [(*frame, *(part.start for part in region)) for frame, region in self.places]
         pairs = zip(self._pieces, origins, strict=True)
-        return [
-            Crop(*self.rules.split(raw, mask), origin, self._source.rgb and _is_coloured(raw, mask))
-            for (raw, mask), origin in pairs
-        ]
+        return [Crop(*self.rules.split(raw, mask), origin) for (raw, mask), origin in pairs]
 
     def check_domain(self, domain: str) -> None:
-        if domain not in LINEAR_DOMAINS:
-            return
-        crops = self.crops()
-        if is_signed(crops, sample := pixel_sample(crops)):
-            refuse_signed(sample, domain)
+        if domain in LINEAR_DOMAINS:
+            refuse_signed(self.crops(), domain)
 
     def noise(
         self, domain: str, looks: float | None, grain: tuple[float, ...] | None
@@ -141,7 +135,7 @@ class Survey:
 
 def _at_own_size(crop: Crop, repeats: tuple[float, float]) -> Crop:
     values, valid = Lines.find(crop.values, crop.valid, repeats).reduce(crop.values, crop.valid)
-    return Crop(values, valid, reduced_origin(crop.origin, repeats), crop.coloured)
+    return Crop(values, valid, reduced_origin(crop.origin, repeats))
 
 
 def _count_data(raw: Array, mask: Array | None, nodata: NoData, rgb: bool) -> int:
@@ -151,8 +145,3 @@ def _count_data(raw: Array, mask: Array | None, nodata: NoData, rgb: bool) -> in
             present &= raw != (0 if nodata == "auto" else nodata)
     present = present[..., 0] | present[..., 1] | present[..., 2] if rgb else present
     return int(np.count_nonzero(present if mask is None else present & mask))
-
-
-def _is_coloured(raw: Array, mask: Array | None) -> bool:
-    differs = (raw[..., 0] > raw[..., 2]) | (raw[..., 0] < raw[..., 2])
-    return bool(np.any(differs if mask is None else differs & mask))

@@ -12,22 +12,21 @@ from itertools import product
 from math import ceil, sqrt
 
 import numpy as np
-from scipy import fft
 
 from napari_despeckle.noise import statistics
 from napari_despeckle.noise.field import MOST_TILT
-from napari_despeckle.noise.fit.patches import Crop, Patches, gather
+from napari_despeckle.noise.fit.laws import Law
+from napari_despeckle.noise.fit.patches import Crop, Patches, Spectra, dct_basis, dot, gather
 from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.node_grid import Grid, Pool
 
 SIDE = 16
-_PATCHES, _FEWEST_PATCHES = 2400, 100
+_FEWEST_PATCHES = 100
 _LEAST_PITCH, _MOST_NODES = 24, 320
 _POOLED_CELLS = 0.9
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE))).ravel()
 _FITTED = _RADIUS > 2.5
 _LOW = np.flatnonzero(~_FITTED & (_RADIUS > 0))
-_BASIS = single(fft.dct(np.eye(SIDE), norm="ortho", axis=0))
 
 # The spectra that are tried.
 _GRAINS = np.geomspace(0.3, 7.8, 11) + 0.7
@@ -43,10 +42,6 @@ _WIDEST_GRAIN = 7.0
 _WIDE_QUIET, _QUIETER, _WIDE_WHITE = 0.5, 2.0, 0.1
 # Speckle alone takes a patch's low band past this many times its due in one patch of seven.
 _LOUD_LOW_BAND = 1.7
-# Rounding and JPEG leave up to so many grey levels on the flat parts of real screenshots, which
-# is under a quarter of what their tissue has.
-_DEAD_GREY_LEVELS, _DEAD_SHARE = 2.0, 0.22
-_LIVE_TISSUE = 0.75
 # Set on the same scans and on simulated panes. A spectrum whose misfit exceeds the least by this
 # share of it, plus this much, counts 1/e as much.
 _NEAR_SHARE, _NEAR_MISFIT = 0.15, 5e-4
@@ -107,12 +102,10 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Survey:
+class NodeFits:
     grid: Grid
     nodes: Nodes
     samples: Samples
-    dead_below: float
-    """A patch of less deviation than this is a flat panel or a lumen, and was left out."""
 
     @property
     def pool(self) -> Pool:
@@ -123,7 +116,7 @@ class Survey:
 def _dictionary(looks: float, tilt: float) -> tuple[Array, Array, Array]:
     """Spectra of unit variance, their fitted roots, and the white share and log grains of each."""
     lags = np.arange(1 - SIDE, SIDE)
-    overlap = np.array([np.correlate(row, row, "full") for row in _BASIS])
+    overlap = np.array([np.correlate(row, row, "full") for row in dct_basis(SIDE)])
     scaled = single([lags / statistics.correlation_width(size) for size in _GRAINS])
     y, x = scaled[:, None, :, None], scaled[None, :, None, :]
     steps = np.linspace(0, 1, 257)
@@ -158,32 +151,17 @@ def _match(amplitudes: Array, tilts: Array, looks: float) -> tuple[Array, Array]
     return found, traits
 
 
-def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("pk,pk->p", first.reshape(len(first), -1), second.reshape(len(first), -1))
-
-
-def _fit(
-    patches: Patches, linear: bool, steps: tuple[int, int], grid: Grid
-) -> tuple[Nodes, Samples]:
-    values = patches.logarithm() if linear else patches.values
-    count, level = len(values), patches.means
-    centred = (
-        values - single(values.mean(axis=(1, 2), dtype=float) if linear else level)[:, None, None]
-    )
-    unit = np.maximum(abs(centred).mean(axis=(1, 2)), f32(1e-38))
-    centred /= unit[:, None, None]
-    square = centred * centred
-    skewness = _dot(square, centred) * SIDE / (square.sum(axis=(1, 2)) + f32(1e-20)) ** 1.5
+def _fit(patches: Patches, law: Law, steps: tuple[int, int], grid: Grid) -> tuple[Nodes, Samples]:
+    found = Spectra(law.stabilised(patches))
+    count, centred, skewness, power = len(patches), found.centred, found.skewness, found.power
     falling = centred[:, 1:, 1:] - centred[:, :-1, :-1]
     rising = centred[:, 1:, :-1] - centred[:, :-1, 1:]
-    a, b, c = _dot(falling, falling), _dot(rising, rising), _dot(falling, rising)
+    a, b, c = dot(falling, falling), dot(rising, rising), dot(falling, rising)
     # The mean products of the slopes: down², across², and down × across.
     slopes = np.stack([a + b + 2 * c, a + b - 2 * c, a - b], axis=1) / (a + b + f32(1e-20))[:, None]
     roughness = np.log(np.maximum(slopes[:, :2] * (a + b)[:, None], f32(1e-9))) / 2
 
-    rows = (centred.reshape(-1, SIDE) @ _BASIS.T).reshape(-1, SIDE, SIDE)
-    amplitude = abs(_BASIS @ rows).reshape(count, -1)
-    power = amplitude * amplitude
+    amplitude = abs(found.coefficients)
     low = power[:, _LOW]
     size = np.sqrt(power @ single(_FITTED)) + f32(1e-10)
     unmarked = 1 / (1 + np.maximum(skewness, 0) ** 6)
@@ -201,7 +179,7 @@ def _fit(
         # Weighing by a root of the spectrum heeds the frequencies that hold the energy.
         shares = _FITTED / np.sqrt(np.sqrt(spectra))
         shares /= np.sum(shares * spectra, axis=1, keepdims=True)
-        variance = _dot(power, shares[pool.node]) + f32(1e-20)
+        variance = dot(power, shares[pool.node]) + f32(1e-20)
         excess = np.mean(low / spectra[:, _LOW][pool.node], axis=1) / variance
         weight = unmarked / (1 + np.minimum(excess / f32(_LOUD_LOW_BAND), 1e3) ** 4) + f32(1e-6)
     area = np.full(count, span**2 / patches.overlap / grid.pitch**2)
@@ -221,11 +199,11 @@ def _fit(
         )
         / 2,
     )
-    scale = np.log(unit)
+    scale = np.log(found.unit)
     roughness += scale[:, None]
     return nodes, Samples(
         patches.boxes,
-        level,
+        patches.means,
         np.log(variance) / 2 + scale,
         roughness,
         skewness,
@@ -235,21 +213,14 @@ def _fit(
     )
 
 
-def survey(
-    crops: Sequence[Crop], frame: tuple[int, int], linear: bool, display: bool
-) -> Survey | None:
-    """None if there is too little to go on."""
+def fit_nodes(
+    crops: Sequence[Crop], patches: Patches, frame: tuple[int, int], law: Law
+) -> NodeFits | None:
+    """`patches` are those of `crops`, pixel by pixel. None means too little to go on."""
     grid, steps = Grid.over(frame, _LEAST_PITCH, _MOST_NODES), (1, 1)
-    patches = gather(crops, (-2, -1), SIDE, steps, _PATCHES)
-    deviations = patches.deviations
-    dead_below = 0.0
-    if len(patches) and not linear:
-        dead_below = _DEAD_SHARE * float(np.quantile(deviations, _LIVE_TISSUE))
-        dead_below = min(dead_below, _DEAD_GREY_LEVELS) if display else dead_below / 2
-    patches = patches[deviations > dead_below]
-    if len(patches) < _FEWEST_PATCHES:
+    if len(patches) < _FEWEST_PATCHES or patches.values.shape[1] != SIDE:
         return None
-    nodes, samples = _fit(patches, linear, steps, grid)
+    nodes, samples = _fit(patches, law, steps, grid)
     for _ in range(2):
         sizes, voice = np.transpose([nodes.down, nodes.across]), nodes.support * nodes.quiet
         wide = (sizes > _WIDEST_GRAIN * np.array(steps)).any(axis=1)
@@ -258,11 +229,10 @@ def survey(
         typical = np.exp(np.average(np.log(sizes[wide]), 0, voice[wide]))
         down, across = typical / _SAMPLES_A_GRAIN
         steps = (max(ceil(down), steps[0]), max(ceil(across), steps[1]))
-        patches = gather(crops, (-2, -1), SIDE, steps, _PATCHES // 2)
-        patches = patches[patches.deviations > dead_below]
+        patches = law.measurable(gather(crops, (-2, -1), SIDE, steps).noisy())
         if len(patches) < _FEWEST_PATCHES:
             break
-        wider, more = _fit(patches, linear, steps, grid)
+        wider, more = _fit(patches, law, steps, grid)
         taken = wide & (wider.white < _WIDE_WHITE) & (wider.support > _WIDE_SUPPORT * nodes.support)
         # One verdict for the frame, since chance alone passes some nodes.
         needed = np.minimum(_QUIETER * nodes.quiet, _WIDE_QUIET)
@@ -272,4 +242,4 @@ def survey(
         samples = samples.merged(
             ~taken[grid.nearest(samples.centres)], more, taken[grid.nearest(more.centres)]
         )
-    return Survey(grid, nodes, samples, dead_below)
+    return NodeFits(grid, nodes, samples)

@@ -2,20 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 from math import ceil, sqrt
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
-from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.numerics.compiled import Array, f32, single
 
-_WANTED = 1500
+_WANTED = 1800
 SIDES = (16, 8, 5)
 ENOUGH_PATCHES = 24
-# Set on real screenshots. A patch is text or a panel with this share at its median, and clipped
-# with this share at the ends of the range. Clipped ones go if this share of all remains.
-_ONE_VALUE, _CLIPPED, _SOME_UNCLIPPED = 0.4, 0.15, 0.05
-_FEWEST_CLEAR = 8
+IMAGE_PLANE, DEPTH_PLANE = (-2, -1), (-3, -1)
+# Where the bands part, as shares of the highest frequency.
+_LOW_BAND, _FINE_BAND = 2.5 / 16, 0.3
+# Noise varies in more of a patch's 4 × 4 cells than this, even sparse photons. Edges cross fewer.
+_VARIED_CELLS = 0.7
+# Set on real screenshots: a panel or a lumen has under this share of lively tissue's deviation.
+_DEAD = 0.15
+# A value within this many of its patch's deviations of an end of the range is clipped. A patch
+# counts half with the second share of those.
+_AT_AN_END, _CLIPPED = 0.03, 0.15
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,6 @@ class Crop:
     valid: Array
     origin: tuple[int, ...]
     """The index of its first pixel: the frame's, then the spatial one."""
-    coloured: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,37 +51,83 @@ class Patches:
     def __getitem__(self, chosen: Array) -> "Patches":
         return Patches(self.values[chosen], self.boxes[chosen], self.overlap)
 
-    @property
+    @cached_property
     def means(self) -> Array:
         return self.values.mean(axis=(1, 2), dtype=np.float64)
 
-    @property
+    @cached_property
     def deviations(self) -> Array:
-        """Each patch's deviation, from a sample of its pixels."""
-        return self.values[:, ::3, ::3].std(axis=(1, 2), dtype=np.float64)
+        """About each patch's deviation, from steps of three pixels, which an edge raises little."""
+        some = self.values[:, ::3, ::3].astype(float)
+        return np.mean([abs(np.diff(some, axis=axis)).mean(axis=(1, 2)) for axis in (1, 2)], axis=0)
 
     @property
-    def skewness(self) -> Array:
-        centred = self.values - self.means[:, None, None]
-        square = centred * centred
-        return (square * centred).mean(axis=(1, 2)) / (square.mean(axis=(1, 2)) ** 1.5 + 1e-300)
+    def unclipped(self) -> Array:
+        """From 1 down to 0, as more of a patch lies at the ends of the range."""
+        some, near = self.values[:, ::2, ::2], _AT_AN_END * self.deviations[:, None, None]
+        ends = (some < some.min() + near) | (some > some.max() - near)
+        return 1 / (1 + (ends.mean(axis=(1, 2)) / _CLIPPED) ** 4)
+
+    @property
+    def lively(self) -> Array:
+        return self.deviations >= _DEAD * np.quantile(self.deviations if len(self) else 0, 0.75)
 
     def noisy(self) -> "Patches":
-        """Without those that are mostly one value (text, panels), or clipped if others are not."""
-        if not len(self):
-            return self
-        ranked = np.sort(self.values.reshape(len(self), -1), axis=1)
-        size = ranked.shape[1]
-        varied = ~(ranked[:, size // 2 :] == ranked[:, : size - size // 2]).any(axis=1)
-        varied &= np.mean(ranked == ranked[:, size // 2, None], axis=1) < _ONE_VALUE
-        clipped = np.mean((ranked == ranked.min()) | (ranked == ranked.max()), axis=1)
-        unclipped = varied & (clipped < _CLIPPED)
-        return self[unclipped if unclipped.sum() > _SOME_UNCLIPPED * varied.sum() else varied]
+        """Without those that are flat between edges."""
+        count, side = self.values.shape[:2]
+        cells = self.values[:, : side // 4 * 4, : side // 4 * 4].reshape(count, *[side // 4, 4] * 2)
+        varied = np.zeros((count, side // 4, side // 4), bool)
+        for row, column in np.ndindex(4, 4):
+            varied |= cells[:, :, row, :, column] != cells[:, :, 0, :, 0]
+        return self[varied.mean(axis=(1, 2)) > _VARIED_CELLS]
 
-    def logarithm(self) -> Array:
-        """Of linear values. Those that are not positive count as a little below the others."""
-        least = np.min(self.values, axis=(1, 2), keepdims=True, where=self.values > 0, initial=3e38)
-        return np.log(np.maximum(self.values, np.maximum(least / 2, np.float32(1e-44))))
+
+def logarithm(values: Array) -> Array:
+    """Of patches of linear values. Those that are not positive count as a little below the rest."""
+    if values.min() > 0:
+        return np.log(values)
+    least = np.min(values, axis=(1, 2), keepdims=True, where=values > 0, initial=3e38)
+    return np.log(np.maximum(values, np.maximum(least / 2, f32(1e-44))))
+
+
+class Spectra:
+    """The DCT of each patch, in units of its own `unit`, so that float32 serves any scale."""
+
+    def __init__(self, values: Array) -> None:
+        count, side = values.shape[:2]
+        means = values.mean(axis=(1, 2), keepdims=True, dtype=np.float64)
+        self.centred = centred = values - single(means)
+        self.unit = np.maximum(abs(centred).mean(axis=(1, 2)), f32(1e-38))
+        centred /= self.unit[:, None, None]
+        basis = dct_basis(side)
+        rows = (centred.reshape(-1, side) @ basis.T).reshape(values.shape)
+        self.coefficients = (basis @ rows).reshape(count, -1)
+        self.power = np.square(self.coefficients)
+        self.variance = self.power.mean(axis=1) + f32(1e-20)
+        self.skewness = dot(centred * centred, centred) / side**2 / self.variance**1.5
+        down, across = np.indices((side, side)).reshape(2, -1) / side
+        self.grainy = np.hypot(down, across) > max(_LOW_BAND, 1 / side)
+        """The frequencies that are fitted. Anatomy shows first in the others."""
+        self.low = ~self.grainy & (down + across > 0)
+        self.fine = np.minimum(down, across) > _FINE_BAND
+        """Those that hold little but noise. Edges and filaments leak along the axes, not there."""
+        self.finest = self.fine & (down + across > 1 + _FINE_BAND)
+
+
+@cache
+def dct_basis(side: int) -> Array:
+    return single(fft.dct(np.eye(side), norm="ortho", axis=0))
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Patch by patch."""
+    return np.einsum("pk,pk->p", first.reshape(len(first), -1), second.reshape(len(first), -1))
+
+
+def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Array:
+    order = np.argsort(values)
+    total = np.cumsum(weights[order] + 1e-30, dtype=float)
+    return values[order[np.searchsorted(total, share * total[-1])]]
 
 
 def gather(
@@ -113,17 +166,12 @@ def gather(
     return Patches(np.concatenate(values), np.concatenate(boxes), overlap)
 
 
-def largest_patches(
-    crops: Sequence[Crop], plane: tuple[int, int], counts: bool = False
-) -> Patches | None:
-    """Patches that hold noise, or None if the valid pixels leave room for no patch at all.
-
-    In photon `counts`, a patch that is mostly one value is noisy all the same.
-    """
+def largest_patches(crops: Sequence[Crop], plane: tuple[int, int]) -> Patches | None:
+    """Patches that hold noise, or None if the valid pixels leave room for no patch at all."""
     best = None
     for side in SIDES:
         found = gather(crops, plane, side, (1, 1))
-        noisy = found[found.deviations > 0] if counts else found.noisy()
+        noisy = found.noisy()
         if len(found) and (best is None or len(best) < 4 or len(noisy) >= ENOUGH_PATCHES):
             best = noisy
         if len(found) >= ENOUGH_PATCHES:
@@ -131,12 +179,9 @@ def largest_patches(
     return best
 
 
-def free_of_marks(compressed: Array) -> Array:
-    """Which patches have no thin bright mark, such as a calliper or a point target.
-
-    Those skew a patch upwards, whereas compressed speckle's own tail is the dark one.
-    """
-    centred = compressed - compressed.mean(axis=(1, 2), keepdims=True, dtype=np.float64)
-    square = centred * centred
-    clear = (square * centred).mean(axis=(1, 2)) < square.mean(axis=(1, 2)) ** 1.5
-    return clear if clear.sum() >= _FEWEST_CLEAR else np.ones(len(clear), bool)
+def pixel_sample(crops: Sequence[Crop]) -> Array:
+    """Some tens of thousands of the valid values, the extremes among them."""
+    step = sum(crop.values.size for crop in crops) // 30_000 | 1
+    lists = [crop.values[crop.valid] for crop in crops]
+    extremes = [(values.min(), values.max()) for values in lists if values.size]
+    return np.concatenate([np.empty(0), *(values[::step] for values in lists), *extremes])

@@ -5,44 +5,39 @@ So the lowest choose the patches and the others are fitted: choosing does not bi
 would if the quietest patches were taken.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import sqrt
 
 import numpy as np
-from scipy import fft
 
 from napari_despeckle.noise import statistics
-from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.noise.fit.patches import Spectra, dct_basis, dot
+from napari_despeckle.numerics.compiled import Array, single
 
 Held = tuple[float | None, float | None]
 
 _GRAINS = np.geomspace(0.3, 11.3, 64) + 0.7
 _PARTS = 5
 _DETAIL_OVER_NOISE = 7
-_LOW_BAND = 2.5 / 16
 # Fitting a root of the power weighs the frequencies that hold the energy, yet hears the rest.
 _ROOT = 0.4
 _QUIET_LOW_BAND = 1.3
 _LEAST_SHARE = 0.25
 # Fitted so that the looks of photographs under simulated speckle come out unbiased. In scatters:
-# the levels that agree, those that are kept, and the mode above the lowest twentieth.
-_AGREEING, _KEPT, _ABOVE_LOWEST = 1.5, 2.8, 1.6
+# the levels that are kept, and the mode above the lowest twentieth.
+_KEPT, _ABOVE_LOWEST = 2.8, 1.6
 # From the same: the share of plain patches that makes theirs the typical level, and the power by
 # which removing a patch's slope lowers its skewness.
-_QUORUM, _UNEVEN_QUORUM, _SKEW_POWER = 0.45, 0.05, 0.75
-# The quantile that `_ABOVE_LOWEST` starts from, and the one taken where detail drowns the noise.
-_LOWEST, _LOWEST_IN_DETAIL = 0.05, 0.02
+_QUORUM, _SKEW_POWER = 0.45, 0.75
 _FEWEST_CHOSEN = 8
-# The fit starts from these.
-_FIRST_GRAIN, _FIRST_LOOKS = 1.5, 4.0
 
 
 @cache
 def _axis_spectra(side: int) -> Array:
     """The variance of each DCT coefficient, by grain and by power of the correlation."""
-    basis = fft.dct(np.eye(side), norm="ortho", axis=0)
+    basis = dct_basis(side)
     lags = abs(np.subtract.outer(np.arange(side), np.arange(side)))
     overlap = np.stack([np.sum((basis @ (lags == lag)) * basis, axis=1) for lag in range(side)])
     orders = np.arange(1, len(statistics.log_series(1)) + 1)[:, None]
@@ -66,13 +61,6 @@ class Fit:
     """The patches that hold speckle alone."""
     levels: Array
     """Each patch's own estimate of the variance."""
-    scatter: float
-    """The relative deviation of `levels` that chance alone gives."""
-
-    @property
-    def agreement(self) -> float:
-        """The share of all patches whose level is the fitted one."""
-        return float(np.mean(abs(np.log(self.levels / self.variance)) < _AGREEING * self.scatter))
 
     @property
     def faint(self) -> bool:
@@ -83,46 +71,39 @@ class Fit:
 class PatchSpectra:
     """The power spectra of patches in which the noise is additive."""
 
-    def __init__(self, patches: Array) -> None:
-        count, self._side = patches.shape[:2]
-        centred = patches - patches.mean(axis=(1, 2), keepdims=True, dtype=np.float64)
-        self._unit = max(float(np.median(abs(centred).mean(axis=(1, 2)))), 1e-45)
-        centred = np.clip(centred / self._unit, -1e9, 1e9).astype(np.float32)
-        coefficients = fft.dctn(centred, axes=(1, 2), norm="ortho")
-        self._power = np.square(coefficients).reshape(count, -1)
-        radius = np.hypot(*np.indices((self._side, self._side))).ravel()
-        self._fitted = radius > max(_LOW_BAND * self._side, 1)
-        self._low = ~self._fitted & (radius > 0)
-        coefficients[:, 0, 1] = coefficients[:, 1, 0] = 0
-        level = fft.idctn(coefficients, axes=(1, 2), norm="ortho").reshape(count, -1)
-        square = level * level
-        self._second = square.mean(axis=1).astype(float)
-        self._third = (square * level).mean(axis=1).astype(float)
+    def __init__(self, patches: Array, fine: bool) -> None:
+        """With `fine`, only the upper frequencies are fitted."""
+        spectra, self._side = Spectra(patches), patches.shape[1]
+        self._unit = float(np.median(spectra.unit))
+        sizes = np.minimum(spectra.unit / self._unit, 1e6)
+        self._power = spectra.power * np.square(sizes)[:, None]
+        self._fitted = spectra.fine if fine else spectra.grainy
+        self._low = spectra.low
+        mean, slope = dct_basis(self._side)[:2]
+        planes = np.array([np.outer(mean, slope).ravel(), np.outer(slope, mean).ravel()])
+        level = spectra.centred.reshape(len(patches), -1)
+        level = level - spectra.coefficients[:, [1, self._side]] @ planes
+        square, sizes = level * level, sizes.astype(float)
+        self._second = square.mean(axis=1) * sizes**2
+        self._third = dot(square, level) / self._side**2 * sizes**3
+        # A thin bright mark or a point target skews a patch upwards, which no noise here does.
+        self._unmarked = self._third < self._second**1.5
+        self._unmarked |= self._unmarked.sum() < _FEWEST_CHOSEN
 
-    def fit(
-        self,
-        looks_of: Callable[[float, float], float],
-        grain: Held = (None, None),
-        *,
-        rough: bool = False,
-        uneven: bool = False,
-    ) -> Fit:
+    def fit(self, looks_of: Callable[[float, float], float], grain: Held, typical: bool) -> Fit:
         """`looks_of(variance, skewness)` shapes the spectrum, and a given grain is held.
 
         Where the speckle's strength varies, the fit finds the typical strength if much of the
-        image looks like speckle, or if it is known to be `uneven`. Otherwise, and in a `rough`
-        fit, it finds the least.
+        image looks like speckle or that is asked for, and otherwise the least.
         """
-        found, looks = (grain[0] or _FIRST_GRAIN, grain[1] or _FIRST_GRAIN), _FIRST_LOOKS
-        for _ in range(2 if rough else 4):
+        found, looks = (grain[0] or 1.5, grain[1] or 1.5), 4.0
+        for _ in range(4):
             spectrum = self._spectrum(found, looks)
             levels, scatter = self._levels(spectrum, looks)
-            chosen = self._choose(
-                spectrum, levels, scatter, 1 if rough else _UNEVEN_QUORUM if uneven else _QUORUM
-            )
+            chosen = self._choose(spectrum, levels, scatter, typical)
             variance, skewness, found = self._measure(chosen, found, looks, grain)
             looks = looks_of(variance, skewness)
-        return Fit(variance, skewness, found, looks, chosen, levels * self._unit**2, scatter)
+        return Fit(variance, skewness, found, looks, chosen, levels * self._unit**2)
 
     def errors(self, fit: Fit, grain: Held) -> Array:
         """Standard errors of variance, skewness and the two grains, from parts of the image."""
@@ -133,9 +114,9 @@ class PatchSpectra:
         figures = [np.hstack(self._measure(part, fit.grain, fit.looks, grain)) for part in parts]
         return np.std(figures, axis=0, ddof=1) / sqrt(_PARTS)
 
-    def skewness(self, chosen: Array) -> float:
-        """The median of some patches' own skewness."""
-        return float(np.median(self._third[chosen] / (self._second[chosen] + 1e-30) ** 1.5))
+    def density(self, grain: Sequence[float]) -> float:
+        """The mean power of nearly Gaussian noise at the fitted frequencies, over its variance."""
+        return float(self._spectrum((grain[-2], grain[-1]), 100)[self._fitted].mean())
 
     def _spectrum(self, grain: tuple[float, float], looks: float) -> Array:
         down, across = (_axis_spectrum(self._side, size) for size in grain)
@@ -149,21 +130,22 @@ class PatchSpectra:
         return self._weighted_power(shares / spectrum) + 1e-30, scatter
 
     def _weighted_power(self, weights: Array) -> Array:
-        return np.einsum("pk,k->p", self._power, weights.astype(np.float32)).astype(float)
+        return (self._power @ single(weights)).astype(float)
 
-    def _choose(self, spectrum: Array, levels: Array, scatter: float, quorum: float) -> Array:
+    def _choose(self, spectrum: Array, levels: Array, scatter: float, typical: bool) -> Array:
         low = self._weighted_power(self._low / spectrum / self._low.sum())
         logs = np.log(levels)
         # Speckle is everywhere and texture only adds to it, so the search starts from below.
-        centre = np.quantile(logs, _LOWEST, method="lower") + _ABOVE_LOWEST * scatter
+        centre = np.quantile(logs, 0.05, method="lower") + _ABOVE_LOWEST * scatter
         ceiling = centre + np.log(_DETAIL_OVER_NOISE)
         plain = (low < _QUIET_LOW_BAND * levels) & (logs < ceiling)
         if np.median(logs) > ceiling:
-            centre = np.quantile(logs, _LOWEST_IN_DETAIL, method="lower")
-        elif plain.mean() > quorum:
+            centre = np.quantile(logs, 0.02, method="lower")
+        elif plain.mean() > (0.05 if typical else _QUORUM):
             centre = np.quantile(logs[plain], 0.5, method="lower")
         for _ in range(3):
             agrees = abs(logs - centre) < _KEPT * scatter
+            agrees = agrees & self._unmarked if (agrees & self._unmarked).any() else agrees
             structure = low / np.maximum(levels, np.exp(centre))
             least = max(_LEAST_SHARE, min(1, _FEWEST_CHOSEN / agrees.sum()))
             limit = max(_QUIET_LOW_BAND, np.quantile(structure[agrees], least))
@@ -174,7 +156,7 @@ class PatchSpectra:
     def _measure(
         self, chosen: Array, grain: tuple[float, float], looks: float, held: Held
     ) -> tuple[float, float, tuple[float, float]]:
-        power = self._power[chosen].mean(axis=0, dtype=np.float64)[self._fitted]
+        power = self._power[chosen].mean(axis=0)[self._fitted].astype(float)
         series, (down, across) = statistics.log_series(looks), grain
         for _ in range(2):
             down = held[0] or self._best_grain(power, 0, across, series)
@@ -195,7 +177,7 @@ class PatchSpectra:
         spectra = spectra.transpose(0, 2, 1) if axis else spectra
         roots = spectra.reshape(len(_GRAINS), -1)[:, self._fitted] ** np.float32(_ROOT)
         roots = roots.astype(float)
-        match = np.einsum("gk,k->g", roots, power**_ROOT) ** 2 / np.einsum("gk,gk->g", roots, roots)
+        match = (roots @ power**_ROOT) ** 2 / dot(roots, roots)
         best = int(match.argmax())
         if not 0 < best < len(match) - 1:
             return float(_GRAINS[best])

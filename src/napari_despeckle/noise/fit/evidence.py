@@ -1,0 +1,118 @@
+"""What patches show of the noise before any law is assumed: its size against their level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_despeckle.noise.fit.patches import Patches, Spectra, dot, weighted_quantile
+from napari_despeckle.numerics.compiled import Array, single
+
+_PATCHES = 700
+# A patch counts half with this many times the usual power in its low band.
+_LOUD = 1.5
+# Fitted to photographs under simulated speckle: the share of the patches that hold noise alone,
+# and the mean excess of the others' log deviation.
+_PLAIN, _TEXTURE = 0.4, 0.4
+# From the same: how far texture alone makes the halves of a patch agree on a direction.
+_BY_TEXTURE = 0.05
+
+
+@dataclass(frozen=True)
+class Band:
+    """The noise of each patch, as one range of frequencies shows it."""
+
+    level: Array
+    deviation: Array
+    """Its logarithm."""
+    weight: Array
+    """Low with anatomy and with clipping."""
+    lively: Array
+    chance: float
+    """The scatter of `deviation` under even noise."""
+    share: float
+    """Of the variance, that which noise of this band would explain."""
+
+    def unevenness(self, predicted: Array) -> float:
+        """The negative log likelihood of a patch under a law's deviations, near 0 if it is true.
+
+        Anatomy only adds to the noise, so an excess costs less than a shortfall.
+        """
+        errors, weight = self.deviation - np.log(predicted + 1e-20), self.weight * self.lively
+        centres = weighted_quantile(errors, weight, np.linspace(0.05, 0.55, 11))
+        z, tail = single((errors - centres[:, None]) / self.chance), _TEXTURE / self.chance
+        # Student's t of four degrees, and a heavy tail on one side.
+        plain = 0.375 * (1 + z * z / 4) ** -2.5
+        textured = (1 + np.tanh(z)) / (2 * tail) / (1 + np.maximum(z, 0) / (2 * tail)) ** 3
+        costs = -np.log(_PLAIN * plain + (1 - _PLAIN) * textured + 1e-30) @ weight / weight.sum()
+        return float(costs.min()) - 2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Values are in multiples of `unit`."""
+
+    unit: float
+    areas: float
+    """How many patches there would be without overlap."""
+    grainy: Band
+    fine: Band
+    skewness: float
+    stretch: float
+    """The logarithm of the grain's length over its width, whichever way it lies."""
+    slant: float
+    """The logarithm of the power in the fine band over that in its upper half: 0 if it is white."""
+    lowest: float
+    """The darkest value, strays aside."""
+    unlit: float
+    """The share of the values that are zero or less."""
+
+    @classmethod
+    def of(cls, patches: Patches) -> "Evidence":
+        areas = len(patches) / patches.overlap
+        patches = patches[np.arange(0, len(patches), len(patches) // _PATCHES + 1)]
+        unit = float(np.median(patches.deviations)) or 1.0
+        spectra, usable, lively = Spectra(patches.values), patches.unclipped, patches.lively
+        power, kept, low, fine = spectra.power, spectra.grainy, spectra.low, spectra.fine
+        rest = power @ single(kept) + 1e-10
+        structure = power @ single(low) / rest
+        usual = weighted_quantile(structure, usable * lively, _PLAIN) + 1e-10
+        quiet = usable * lively / (1 + np.minimum(structure / usual, 1e3) ** 4)
+        shape = single(quiet / rest) @ power
+        shape = shape / (shape.mean() + 1e-30) + 1e-6
+        # Weighing by a root of the spectrum heeds the frequencies that hold the energy.
+        filters = np.array([kept, fine]) * shape**-0.25
+        filters /= (filters @ shape)[:, None]
+        variances = single(filters) @ power.T + 1e-20
+        excess = np.minimum(power @ single(low / shape / low.sum()) / variances[0] / _LOUD, 1e3)
+        weights = usable / (1 + excess**4), usable / (1 + excess)
+        skewness = float(np.average(spectra.skewness, weights=weights[0] * lively + 1e-30))
+        # A long tail widens the scatter.
+        chances = np.sqrt(np.square(filters * shape).sum(axis=1) * (0.5 + skewness**2 / 8))
+        deviations = np.log(variances) / 2 + np.log(np.clip(spectra.unit / unit, 1e-9, 1e9))
+        shares = 1.0, min(float(shape[fine].mean()), 1.0)
+        levels = np.clip(patches.means / unit, -1e12, 1e12)
+        grainy, finest = (
+            Band(levels, deviation, weight + 1e-12, lively, float(chance), share)
+            for deviation, weight, chance, share in zip(
+                deviations, weights, chances, shares, strict=True
+            )
+        )
+        some = patches.values[:, ::3, ::3]
+        lowest, unlit = float(np.quantile(some, 0.005)) / unit, float(np.mean(some <= 0))
+        slant = float(np.log(shape[fine].mean() / shape[spectra.finest].mean()))
+        stretch = _stretch(spectra.centred, grainy.weight * lively)
+        return cls(unit, areas, grainy, finest, skewness, stretch, slant, lowest, unlit)
+
+
+def _stretch(centred: Array, weight: Array) -> float:
+    """A direction counts as far as the two halves of a patch agree on it, which chance does not."""
+    slopes = (
+        centred[:, 2:, 1:-1] - centred[:, :-2, 1:-1],
+        centred[:, 1:-1, 2:] - centred[:, 1:-1, :-2],
+    )
+    halves = []
+    for down, across in zip(*(np.array_split(slope, 2, 1) for slope in slopes), strict=True):
+        a, b, both = dot(down, down), dot(across, across), dot(down, across)
+        halves.append(np.array([a - b, 2 * both]) / (a + b + 1e-20))
+    agreement = np.average(np.sum(halves[0] * halves[1], axis=0), weights=weight + 1e-30)
+    return float(np.arctanh(np.sqrt(np.clip(agreement - _BY_TEXTURE, 0, 0.9))))

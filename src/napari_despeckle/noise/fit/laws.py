@@ -1,0 +1,161 @@
+"""Laws of noise against level. Each is fitted to the same evidence, and the least score wins.
+
+A score is how uneven the noise is under the law, plus how far the skewness lies from what the law
+allows, plus a price on freedom. All are in nats for each patch.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import astuple, dataclass, field
+from functools import cached_property
+from math import exp, log
+
+import numpy as np
+
+from napari_despeckle.noise.domains import LINEAR_DOMAINS, Floor, Photons
+from napari_despeckle.noise.fit.curves import fit_display, fit_floor, fit_photons
+from napari_despeckle.noise.fit.evidence import Evidence
+from napari_despeckle.noise.fit.patches import Patches, logarithm
+from napari_despeckle.numerics.compiled import Array
+
+POOR_SCORE = 1.5
+"""Simulated noise on photographs stays under this, and clean ones mostly do not."""
+# All were set on photographs under 26 simulated kinds of noise, and checked on real pictures.
+_FLOOR_PRICE, _PHOTON_PRICE, _CURVE_PRICE = 0.08, 0.05, 0.2
+# For each unit of skewness that is not allowed, and for all values being zero or less.
+_SKEW_COST, _UNLIT_COST = 0.5, 3.0
+# A line of variance that beats a level one by this much is plainly there.
+_CLEAR_RISE = 0.6
+# Set on real B-modes, whose display curves mimic linear speckle: unevenness under a stretched
+# grain counts this much more against a linear law. Under a round one it is a scene's texture, which
+# a free curve would follow, and counts against that.
+_SCANNER_COST, _SCENE_COST, _STRETCHED = 2.2, 0.75, 0.4
+# An envelope's deviation rises by this much with its level. A fainter rise is as suspect.
+_ENVELOPE = 0.45
+# The skewness over the slope of the deviation: from amplitude to intensity, and from photons
+# under read noise to those of a multiplying detector.
+_SKEWS_OF_SPECKLE, _SKEWS_OF_PHOTONS = (0.9, 2.1), (0.8, 3.3)
+# Compressed speckle is no more skewed than this, whatever the display curve.
+_DARKEST_TAIL, _BRIGHTEST_TAIL = -1.2, 0.8
+# From the same B-modes: their scanners' processing leaves less of a dark tail than this.
+_PLAIN_TAIL = -0.25
+
+
+@dataclass(frozen=True)
+class Law:
+    domain: str
+    """Without a floor "intensity" stands for amplitude too, and "log" for decibels."""
+    score: float
+    floor: Floor = field(default_factory=Floor)
+    photons: Photons | None = None
+    is_curved: bool = False
+    """Whether a display curve follows the logarithm."""
+
+    def measurable(self, patches: Patches) -> Patches:
+        """Compressed speckle is never faint, so there a quiet patch is a panel or a lumen."""
+        if self.domain in LINEAR_DOMAINS or not (self.is_curved or self.score < POOR_SCORE):
+            return patches
+        return patches[patches.lively]
+
+    def stabilised(self, patches: Patches) -> Array:
+        """Values in which the noise adds. A display curve is left to the field's fit."""
+        if self.photons:
+            return self.photons.undo(patches.values)
+        if self.domain not in LINEAR_DOMAINS:
+            return patches.values
+        return logarithm(self.floor.lift(patches.values))
+
+
+Curve = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """One curve of deviation against level, held against the evidence."""
+
+    evidence: Evidence
+    curve: Curve
+
+    def _at(self, step: float = 0) -> Array:
+        return np.maximum(self.curve(self.evidence.grainy.level + step), 1e-3)
+
+    @cached_property
+    def slope(self) -> float:
+        """How fast the deviation rises with the level, in a typical patch."""
+        band = self.evidence.grainy
+        slopes = 10 * np.log(self._at(0.1) / self._at()) * np.exp(band.deviation)
+        return float(np.average(slopes, weights=band.weight * band.lively))
+
+    @cached_property
+    def _in_fine_band(self) -> float:
+        return self.evidence.fine.unevenness(self._at())
+
+    @property
+    def unevenness(self) -> float:
+        """The whiter the noise, the more the fine band counts."""
+        grainy = self.evidence.grainy.unevenness(self._at())
+        return grainy + self.evidence.fine.share**2 * (self._in_fine_band - grainy)
+
+    def white_unevenness(self, level: "_Trial") -> float:
+        """With all but the fine band left to the scene. The more that is, the more the band must
+        show that it is white and does better than `level`, as the rounding of a scan does not."""
+        lead = max(level._in_fine_band - self._in_fine_band, 0)
+        doubt = self.evidence.slant + exp(-((lead / _CLEAR_RISE) ** 2)) / 2
+        return self._in_fine_band - doubt * log(self.evidence.fine.share)
+
+    def skew_cost(self, least: float, most: float) -> float:
+        return _SKEW_COST * max(least - self.evidence.skewness, self.evidence.skewness - most, 0)
+
+    def as_linear(self, unevenness: float, faintness: float = 0) -> float:
+        return unevenness + _SCANNER_COST * self.evidence.stretch * max(unevenness + faintness, 0)
+
+    def as_speckle(self, unevenness: float) -> float:
+        skew_cost = self.skew_cost(*np.multiply(self.slope, _SKEWS_OF_SPECKLE))
+        return self.as_linear(unevenness, max(_ENVELOPE - self.slope, 0) / 2) + skew_cost
+
+    def as_display(self) -> float:
+        bent = 3 * self.slope
+        return self.unevenness + self.skew_cost(bent + _DARKEST_TAIL, min(bent, _BRIGHTEST_TAIL))
+
+
+def laws(evidence: Evidence) -> list[Law]:
+    level, rising = _Trial(evidence, np.ones_like), _Trial(evidence, lambda levels: levels)
+    pure = rising.as_speckle(min(rising.unevenness, rising.white_unevenness(level)))
+    processed = max(evidence.skewness - _PLAIN_TAIL, _PLAIN_TAIL)
+    return [
+        Law("intensity", pure + _UNLIT_COST * evidence.unlit),
+        Law("log", level.as_display() + evidence.stretch * processed),
+        _display_curve(evidence),
+        _speckle_on_a_floor(evidence),
+        *_photons(evidence, level),
+    ]
+
+
+def _display_curve(evidence: Evidence) -> Law:
+    band = evidence.grainy
+    knots, bend = fit_display(band.level, band.deviation, band.weight * band.lively)
+    score = _Trial(evidence, lambda levels: np.exp(np.interp(levels, knots, bend))).as_display()
+    score += _SCENE_COST * max(1 - (evidence.stretch / _STRETCHED) ** 2, 0) * max(score, 0)
+    return Law("log", score + _CURVE_PRICE + len(knots) / evidence.areas / 2, is_curved=True)
+
+
+def _speckle_on_a_floor(evidence: Evidence) -> Law:
+    floor = fit_floor(evidence)
+    trial = _Trial(evidence, lambda x: np.hypot(np.maximum(x - floor.black, 0), floor.knee))
+    score = trial.as_speckle(trial.unevenness)
+    # A coarse grain moves a patch's level by itself, which a floor would follow like texture.
+    score += _FLOOR_PRICE * (1 + 2 * max(score, 0) + log(evidence.fine.share) ** 2 / 4)
+    # A small error in black would spoil a test of the logarithm's skewness, so this one names it.
+    is_amplitude = evidence.skewness < trial.slope * np.mean(_SKEWS_OF_SPECKLE)
+    scaled = Floor(*(float(np.float32(evidence.unit * x)) for x in astuple(floor)))
+    return Law("amplitude" if is_amplitude else "intensity", score, scaled)
+
+
+def _photons(evidence: Evidence, level: _Trial) -> Iterator[Law]:
+    if line := fit_photons(evidence.fine):
+        trial = _Trial(evidence, lambda x: np.sqrt(np.maximum(x - line.dark, line.gain / 100)))
+        # The more one photon stands out, the less of its skew can read noise hide.
+        least, most = min(_SKEWS_OF_PHOTONS[0] + trial.slope, 2), _SKEWS_OF_PHOTONS[1]
+        score = trial.as_linear(trial.white_unevenness(level)) + _PHOTON_PRICE
+        score += evidence.fine.share * trial.skew_cost(least * trial.slope, most * trial.slope)
+        photons = Photons(evidence.unit * line.gain, evidence.unit * line.dark)
+        yield Law("intensity", score, photons=photons)

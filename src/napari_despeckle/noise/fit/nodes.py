@@ -1,0 +1,106 @@
+"""What the fits around the nodes say: which of them to trust, and whether one law holds.
+
+The limits were set between two groups of images. Photographs under even speckle of 1 to 100 looks
+must come out even. Twenty real B-modes and simulated panes must not.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from napari_despeckle.noise.fit.node_fit import NodeFits
+from napari_despeckle.noise.fit.patches import weighted_quantile
+from napari_despeckle.numerics.compiled import Array
+
+# Nodes hold the same noise if each of their traits is this near.
+_SAME = 0.27
+# Plain speckle scatters less than this, in a fair share of quiet patches.
+_PLAIN_SCATTER, _PLAIN_QUIET = 1.5, 0.15
+# The spectrum's misfit that speckle reaches, upright and at full tilt.
+_MISFIT, _TILTED_MISFIT = 0.035, 0.08
+# More white noise than this on a coarse grain is mostly fine speckle on a scene.
+_MUCH_WHITE = 0.15
+# The share of the frame that makes a pane, and how much finer noise on top counts towards one.
+_A_PANE, _WHITE_SAY = 0.08, 0.4
+
+
+@dataclass(frozen=True)
+class TrustedNodes:
+    fits: NodeFits
+    bend: Array
+    """The log deviation that a display curve gives each patch. It is taken out of the traits."""
+
+    @cached_property
+    def _pooled(self) -> tuple[Array, Array]:
+        samples, pool = self.fits.samples, self.fits.pool
+        deviation = samples.deviation - self.bend
+        middle = deviation.mean()
+        moments = np.transpose([deviation - middle, (deviation - middle) ** 2])
+        mean, square = pool.mean(moments, samples.weight * samples.area).T
+        return mean + middle, np.sqrt(np.maximum(square - mean**2, 0))
+
+    @cached_property
+    def traits(self) -> Array:
+        """A row for each node, as `NoiseField` has them, but with the deviation in its units."""
+        nodes = self.fits.nodes
+        widening = -np.log1p(-(nodes.tilt**2)) / 2
+        sizes = (np.log(size) + widening for size in (nodes.down, nodes.across))
+        return np.transpose([self._pooled[0], *sizes, nodes.tilt, nodes.white])
+
+    @cached_property
+    def scatter(self) -> Array:
+        """How many times more the patches around a node differ than speckle alone would."""
+        return self._pooled[1] / self.fits.nodes.chance
+
+    @cached_property
+    def _area(self) -> Array:
+        support = self.fits.nodes.support
+        share = np.minimum(support / np.quantile(support[support > 0], 0.8), 1)
+        return np.where(share > _PLAIN_QUIET, share, 0)
+
+    @cached_property
+    def _doubt(self) -> Array:
+        """Above 1, the spectrum is not speckle's: that of a weave, or of speckle and a scene."""
+        nodes = self.fits.nodes
+        uneven = np.clip(self.scatter / _PLAIN_SCATTER - 1, 0, 4)
+        mixed = nodes.white / _MUCH_WHITE * np.sqrt(uneven)
+        return np.maximum(nodes.misfit / (_MISFIT + _TILTED_MISFIT * nodes.tilt**2), mixed)
+
+    @cached_property
+    def trust(self) -> Array:
+        usual = max(_PLAIN_SCATTER, weighted_quantile(self.scatter, self._area, 0.5))
+        trust = self._area * self.fits.nodes.quiet
+        return trust / (1 + (self.scatter / usual) ** 4) / (1 + self._doubt**4)
+
+    @cached_property
+    def typical(self) -> Array:
+        return np.array([weighted_quantile(trait, self.trust, 0.5) for trait in self.traits.T])
+
+    @property
+    def boxes(self) -> Array:
+        """Those of the patches that counted most."""
+        samples = self.fits.samples
+        trust = samples.weight * self.trust[self.fits.pool.node]
+        return samples.boxes[trust >= np.quantile(trust, 0.7)]
+
+    def _share(self, nodes: Any) -> float:
+        return float(self._area @ nodes / self._area.sum())
+
+    @property
+    def unevenness(self) -> float:
+        """Above 1, a fair part holds plain speckle that one upright Gamma law does not describe."""
+        nodes = self.fits.nodes
+        speckled = (nodes.quiet > _PLAIN_QUIET) & (self._doubt < 1)
+        departures = (self.traits - self.typical * (1, 1, 1, 0, 0)) / _SAME
+        plain = self.scatter < _PLAIN_SCATTER
+        # Anatomy only adds to speckle, so a weaker part counts even where it is not plain.
+        other = plain & (abs(departures) > 1).any(axis=1) | (departures[:, 0] < -1)
+        under_white = plain & (nodes.white > _MUCH_WHITE)
+        return self._share(speckled * np.maximum(other, under_white * _WHITE_SAY)) / _A_PANE
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether most of the frame holds no noise of a kind that is known."""
+        return self._share(self._doubt > 2) > 0.5

@@ -1,0 +1,48 @@
+"""Values that no law of speckle describes: RF lines, and negative ones that were called linear."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_despeckle.errors import DespeckleError
+from napari_despeckle.noise.domains import LINEAR_DOMAINS
+from napari_despeckle.noise.fit.evidence import Evidence
+from napari_despeckle.noise.fit.laws import laws
+from napari_despeckle.noise.fit.patches import IMAGE_PLANE, Crop, largest_patches, pixel_sample
+
+_FEW_NEGATIVES = 0.25
+# Set on simulated RF and I/Q lines. Their patches' means differ by less than this many of their
+# deviations, and they are skewed by less than the second figure.
+_LEVEL, _SYMMETRIC = 0.4, 0.12
+_ENVELOPE = "Despeckle their envelope: abs(scipy.signal.hilbert(rf - rf.mean())) along the beam."
+RF_NOTE = (
+    "The values swing evenly about one level, with no scene. If they are RF lines, this result is "
+    f"of no use. {_ENVELOPE}"
+)
+
+
+def is_like_rf(evidence: Evidence) -> bool:
+    band = evidence.grainy
+    level = band.level.std() < _LEVEL * np.sqrt(np.exp(2 * band.deviation).mean())
+    return bool(level and abs(evidence.skewness) < _SYMMETRIC)
+
+
+def refuse_signed(crops: Sequence[Crop], domain: str) -> None:
+    """Raises if many values are negative, other than by noise about a dark level."""
+    sample = pixel_sample(crops)
+    negative = np.mean(sample < 0) if sample.size else 0
+    if negative <= _FEW_NEGATIVES or domain in ("db", "log"):
+        return
+    patches = largest_patches(crops, IMAGE_PLANE)
+    evidence = Evidence.of(patches) if patches else None
+    if evidence and is_like_rf(evidence):
+        raise DespeckleError(
+            f"The values swing evenly about one level, as RF data do. {_ENVELOPE} "
+            'If they are decibels, set domain="db".'
+        )
+    linear = evidence and min(laws(evidence), key=lambda law: law.score).domain != "log"
+    if domain in LINEAR_DOMAINS and not linear:
+        raise DespeckleError(
+            f"{negative:.0%} of the values are negative, which {domain} cannot be. "
+            'If they are decibels, set domain="db"; if they are RF data, take their envelope.'
+        )
