@@ -1,5 +1,6 @@
 """The training data, and a few steps of training if torch is there."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import onnxruntime
 import pytest
 
 from napari_despeckle.noise import statistics
-from napari_despeckle.training import noise_fields
+from napari_despeckle.training import echoes, micrographs, noise_fields
 from napari_despeckle.training.batches import Banks
 
 
@@ -37,8 +38,32 @@ def test_pure_noise_is_what_it_is_labelled():
             assert found == pytest.approx(statistics.correlation(size, 1), abs=0.12)
 
 
-def test_a_patch_is_told_about_the_deviation_that_it_has(banks):
-    batches = [banks.batch(step) for step in range(12)]
+@pytest.mark.parametrize("read", [0, 0.5, 4])
+@pytest.mark.parametrize("rate", [0.02, 0.7, 6, 500])
+def test_the_truth_of_photon_noise_is_its_mean(rate, read):
+    image, truth = micrographs.stabilised(np.random.default_rng(0), np.full(100_000, rate), read)
+    assert truth[0] == pytest.approx(image.mean(), abs=0.015)
+    assert rate + read**2 < 5 or image.std() == pytest.approx(1, abs=0.03)
+
+
+def test_a_chance_cluster_is_as_rare_as_intended():
+    rng, even = np.random.default_rng(0), np.zeros((96, 96))
+    scores = []
+    for _ in range(12):
+        values = np.log(rng.gamma(100, 1 / 100, even.shape))
+        plain = echoes.Patch(
+            values, even, even + 0.1, noise_fields.NoiseField(values, 100, (1, 1), 0)
+        )
+        patch = echoes.with_chance_clusters(rng, plain)
+        assert not patch.truth.any()
+        blob = patch.image - values
+        scores.append(np.sum(blob * patch.image) / (0.1 * np.linalg.norm(blob)))
+    assert 3.7 < np.median(scores) < 6.5
+
+
+@pytest.mark.parametrize("stage", [1, 2])
+def test_a_patch_is_told_about_the_deviation_that_it_has(banks, stage):
+    batches = [banks.batch(step, stage=stage) for step in range(12)]
     ratios = np.concatenate(
         [
             (b.image - b.truth).std(axis=(1, 2, 3)) / b.deviation.mean(axis=(1, 2, 3))
@@ -48,9 +73,10 @@ def test_a_patch_is_told_about_the_deviation_that_it_has(banks):
     assert np.median(ratios) == pytest.approx(1, abs=0.05)
 
 
-def test_twins_share_all_but_the_speckle(banks):
-    batch = banks.batch(5, twins=True)
-    for part in (batch.truth, batch.deviation, batch.traits):
+@pytest.mark.parametrize("stage", [1, 2])
+def test_twins_share_all_but_the_speckle(banks, stage):
+    batch = banks.batch(5, twins=True, stage=stage)
+    for part in (batch.truth, batch.weight, batch.deviation, batch.traits):
         np.testing.assert_array_equal(*np.split(part, 2))
     noise = (batch.image - batch.truth) / batch.deviation.mean((1, 2, 3), keepdims=True)
     assert abs(np.corrcoef(noise.reshape(2, -1))[0, 1]) < 0.1
@@ -67,7 +93,7 @@ def test_twins_that_differ_cost_more_than_twins_that_err_alike(run, banks):
 
 
 def test_a_resumed_run_is_the_unbroken_run(run, tmp_path):
-    plan = run.Plan(seed=3, bank=2, steps=4, cool_from=1, steady_from=3)
+    plan = run.Plan(seed=3, bank=1, steps=4, cool_from=1, steady_from=3)
     unbroken = run.train(plan, tmp_path / "unbroken")
     paused = run.train(plan, tmp_path / "resumed", stop=2).read_bytes()
     resumed = run.train(plan, tmp_path / "resumed")
@@ -76,7 +102,8 @@ def test_a_resumed_run_is_the_unbroken_run(run, tmp_path):
 
 
 def test_training_lowers_the_loss_and_exports_what_it_learned(run, banks, tmp_path):
-    training, batch = run.Training(run.Plan(0, 4, 24, 24, 24)), banks.batch(3)
+    training, batch = run.Training(run.Plan(0, 4, 24, 24, 24)), banks.batch(0)
+    batch = replace(batch, **{n: part[:3] for n, part in vars(batch).items() if n != "twins"})
     losses = [training.advance(batch) for _ in range(24)]
     assert losses[-1] < losses[0] - 0.05
     training.export(tmp_path / "weights.onnx")
@@ -87,3 +114,31 @@ def test_training_lowers_the_loss_and_exports_what_it_learned(run, banks, tmp_pa
     inputs["traits"] = np.tile(inputs["traits"], (cells, cells))
     session = onnxruntime.InferenceSession(tmp_path / "weights.onnx")
     np.testing.assert_allclose(session.run(None, inputs)[0], expected, atol=1e-4)
+
+
+def test_the_second_stage_starts_from_exported_weights(run, tmp_path):
+    first, second = run.Training(run.Plan(1, 4, 9, 9, 9)), run.Training(run.Plan.second(0, 4, 6))
+    for weights in first.average.parameters():
+        weights.data += run.torch.rand_like(weights)
+    first.export(tmp_path / "first.onnx")
+    second.start_from(tmp_path / "first.onnx")
+    run.torch.testing.assert_close(second.network.state_dict(), first.average.module.state_dict())
+    second.export(tmp_path / "second.onnx")
+    plans = json.loads(run.onnx.load(tmp_path / "second.onnx").doc_string)["plans"]
+    assert [plan["stage"] for plan in plans] == [1, 2]
+
+
+@pytest.mark.usefixtures("run")
+def test_muon_takes_the_steps_of_torch_s_own():
+    import torch
+
+    from napari_despeckle.training.muon import Muon
+
+    ours, theirs = (torch.ones(24, 12, requires_grad=True) for _ in range(2))
+    own = torch.optim.Muon([theirs], 0.01, 0.1, ns_steps=4, adjust_lr_fn="match_rms_adamw")
+    muon, rng = Muon([ours], 0.01, 0.1), torch.Generator().manual_seed(0)
+    for _ in range(3):
+        ours.grad = theirs.grad = torch.randn(24, 12, generator=rng)
+        muon.step()
+        own.step()
+    assert (ours - theirs).norm() < 0.05 * (theirs - 1).norm()

@@ -1,5 +1,6 @@
 """Training patches, put together from banks of scenes and noise that are made once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, sqrt
 
@@ -10,21 +11,42 @@ from scipy import ndimage
 from napari_despeckle.methods.network_inputs import traits
 from napari_despeckle.noise import statistics
 from napari_despeckle.numerics.compiled import Array, single
-from napari_despeckle.training import noise_fields, scenes
+from napari_despeckle.training import echoes, micrographs, noise_fields, scenes
+from napari_despeckle.training.echoes import Patch
 from napari_despeckle.training.noise_fields import NoiseField
 from napari_despeckle.training.scenes import log_uniform
 
 # Side and count. Small patches bring variety, and large ones show the network its whole reach.
 _SHAPES = ((64, 14), (80, 9), (64, 14), (96, 6), (64, 14), (80, 9), (64, 14), (128, 4))
-_LINEAR_SHARE = 0.46
-_SCANNED_SHARE = 0.42
-_EVEN_SHARE = 0.04
 # The shares of photographs, dead leaves and anatomy.
 _SCENES_OF_PURE, _SCENES_OF_SCANS = (0.5, 0.38, 0.12), (0.2, 0.14, 0.66)
 # How far the figures that the network is told are off, as deviations of their logarithms.
 _ERROR_OF_PURE, _ERROR_OF_SCANS = 0.04, 0.14
 # In pixels, and far more than any grain.
 _TWIN_SHIFT = 53
+
+
+@dataclass(frozen=True)
+class _Lesson:
+    """A kind of speckled patch."""
+
+    linear: float = 0.46
+    scanned: float = 0.42
+    """The share of the patches that are not linear. `grainy` is a share of the rest."""
+    grainy: float = 0.75
+    even: float = 0.04
+    addition: Callable[[Generator, Patch], Patch] | None = None
+
+
+_GENERAL = _Lesson()
+# The second stage's lessons and their shares. The rest of its patches have photon noise.
+_LESSONS = (
+    (_GENERAL, 0.655),
+    (_Lesson(0.02, 0.75, 1, 0.6, echoes.with_fibres), 0.07),
+    (_Lesson(0.5, 0.3, 1, 0.6, echoes.with_wires), 0.03),
+    (_Lesson(0.7, 0, 0.8, 1, echoes.with_chance_clusters), 0.02),
+    (_Lesson(0, 0.7, 1, 0.05, echoes.with_clipping), 0.025),
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +57,7 @@ class Batch:
     deviation: Array
     traits: Array
     truth: Array
+    weight: Array
     linear: Array
     """One flag a patch."""
     twins: bool
@@ -54,28 +77,39 @@ class Banks:
         self._pure = [noise_fields.pure(rng, rng.random() < 0.1) for _ in range(2 * size)]
         self._grainy = [noise_fields.pure(rng, True) for _ in range(size)]
         self._scanned = [noise_fields.scanned(rng) for _ in range(size)]
+        self._micrographs = [micrographs.micrograph(rng) for _ in range(size)]
 
-    def batch(self, step: int, twins: bool = False) -> Batch:
+    def batch(self, step: int, twins: bool = False, stage: int = 1) -> Batch:
         """With `twins`, the second half repeats the first half's scenes under other speckle."""
-        rng = np.random.default_rng([self._seed, 1, step])
+        rng = np.random.default_rng([self._seed, 2 * stage - 1, step])
         side, count = _SHAPES[step % len(_SHAPES)]
         if twins:
             draws = [
-                (np.random.default_rng([self._seed, 2, step, index]), shift)
+                (np.random.default_rng([self._seed, 2 * stage, step, index]), shift)
                 for shift in (0, _TWIN_SHIFT)
                 for index in range(ceil(count / 2))
             ]
         else:
             draws = [(rng, 0)] * count
-        patches = [self._patch(rng, side, shift) for rng, shift in draws]
-        image, deviation, kinds, truth, linear = map(np.stack, zip(*patches, strict=True))
-        return Batch(image, deviation, kinds, truth, linear, twins)
+        draw = self._speckled if stage == 1 else self._of_any_lesson
+        patches = [draw(rng, side, shift) for rng, shift in draws]
+        image, deviation, kinds, truth, weight, linear = map(np.stack, zip(*patches, strict=True))
+        return Batch(image, deviation, kinds, truth, weight, linear, twins)
 
-    def _patch(self, rng: Generator, side: int, shift: int) -> tuple[Array, ...]:
+    def _of_any_lesson(self, rng: Generator, side: int, shift: int) -> tuple[Array, ...]:
+        lot = rng.random()
+        for lesson, share in _LESSONS:
+            if (lot := lot - share) < 0:
+                return self._speckled(rng, side, shift, lesson)
+        return self._counted(rng, side, shift)
+
+    def _speckled(
+        self, rng: Generator, side: int, shift: int, lesson: _Lesson = _GENERAL
+    ) -> tuple[Array, ...]:
         """`shift` moves the speckle, and nothing else."""
-        linear = rng.random() < _LINEAR_SHARE
-        scanned = not linear and rng.random() < _SCANNED_SHARE
-        grainy = not linear and rng.random() < 0.75
+        linear = rng.random() < lesson.linear
+        scanned = not linear and rng.random() < lesson.scanned
+        grainy = (not linear or lesson is not _GENERAL) and rng.random() < lesson.grainy
         bank = self._scanned if scanned else self._grainy if grainy else self._pure
         field = bank[rng.integers(len(bank))]
         field = _turned(rng, field, side, shift, transpose=0.1 if scanned else 0.3)
@@ -87,32 +121,73 @@ class Banks:
             scene = scene.T
         if rng.random() < (0.5 if scanned else 0.08):
             scene = ndimage.gaussian_filter(scene, np.array(field.grain) * rng.uniform(0.1, 0.35))
-        if rng.random() < _EVEN_SHARE:
+        if rng.random() < lesson.even:
             scene = 0.5 + rng.uniform(0, 0.1) * scenes.cloud(rng, 2 * side, side).clip(-3, 3)
         truth = _log_intensity(rng, scene) if linear else scene * deviation * _contrast(rng)
 
-        strength = _strength(rng, side)
-        image = truth + field.values * strength * deviation
+        deviations = _strength(rng, side) * deviation
+        patch = Patch(truth + field.values * deviations, truth, deviations, field)
+        if lesson.addition:
+            patch = lesson.addition(rng, patch)
         if rng.random() < 0.1:
-            image, truth = _with_targets(rng, image, truth, field, deviation)
+            patch = echoes.with_dots(rng, patch)
         if not linear and rng.random() < 0.12:
-            black = np.quantile(truth[::4, ::4], rng.uniform(0, 0.3)) - rng.random() * deviation
-            image, truth = np.maximum(image, black), _clipped(truth, black, strength * deviation)
+            dark = np.quantile(patch.truth[::4, ::4], rng.uniform(0, 0.3))
+            patch = echoes.clipped(patch, dark - rng.random() * deviation)
+        return _as_told(rng, patch, linear, scanned)
 
-        errors = np.exp(rng.normal(0, _ERROR_OF_SCANS if scanned else _ERROR_OF_PURE, 4))
-        told = strength[::2, ::2] * deviation * errors[0]
-        pure = told.mean() if linear else deviation * errors[1] ** 2
-        down, across = np.array(field.grain) * errors[2:]
-        # Few images have the tilt measured.
-        tilt = field.tilt * (rng.random() < 0.75) + rng.normal(0, 0.1) * scanned
-        level = truth.mean()
-        return (
-            single(image - level)[None],
-            single(told)[None],
-            traits(pure, linear, down, across, tilt)[:, None, None],
-            single(truth - level)[None],
-            np.array(linear),
-        )
+    def _counted(self, rng: Generator, side: int, shift: int) -> tuple[Array, ...]:
+        """Photon and read noise, stabilised as the pipeline hands it to a method."""
+        kind = self._micrographs if rng.random() < 0.85 else self._scenes[rng.integers(2)]
+        scene = _cropped(rng, kind[rng.integers(len(kind))], side)
+        scene = scene.T if rng.random() < 0.5 else scene
+        read = log_uniform(rng, 0.3, 6) * (rng.random() < 0.75)
+        dark = log_uniform(rng, 0.02, 30)
+        # The contrast, in deviations: mostly that of a frame that needs filtering.
+        contrast = log_uniform(rng, 2, 20) if rng.random() < 0.85 else log_uniform(rng, 20, 300)
+        peak = contrast * sqrt(dark + read**2) + contrast**2 / 4
+        own = np.random.default_rng([int(rng.integers(2**32)), shift])
+        image, truth = micrographs.stabilised(own, dark + peak * scene, read)
+        noise, grain = image - truth, (1.0, 1.0)
+        if rng.random() < 0.2:
+            noise, grain = _smeared(rng, noise)
+        # A fitted curve of variance is never quite the true one.
+        noise *= ((truth + 2) / (truth.mean() + 2)) ** rng.normal(0, 0.08)
+        field = NoiseField(noise, log_uniform(rng, 25, 200), grain, 0)
+        strength = _strength(rng, side)
+        # Errors are measured in counts, where the bright parts have the larger ones.
+        patch = Patch(truth + strength * noise, truth, strength, field, weight=truth)
+        return _as_told(rng, patch, linear=False, scanned=False)
+
+
+def _as_told(rng: Generator, patch: Patch, linear: bool, scanned: bool) -> tuple[Array, ...]:
+    """The arrays of a `Batch` for one patch, with an estimator's errors in what is told."""
+    errors = np.exp(rng.normal(0, _ERROR_OF_SCANS if scanned else _ERROR_OF_PURE, 4))
+    told = patch.deviation[::2, ::2] * errors[0]
+    pure = told.mean() if linear else patch.unit * errors[1] ** 2
+    down, across = np.array(patch.field.grain) * errors[2:]
+    # Few images have the tilt measured.
+    tilt = patch.field.tilt * (rng.random() < 0.75) + rng.normal(0, 0.1) * scanned
+    level, weight = patch.truth.mean(), np.broadcast_to(patch.weight, patch.truth.shape)
+    return (
+        single(patch.image - level)[None],
+        single(told)[None],
+        traits(pure, linear, down, across, tilt)[:, None, None],
+        single(patch.truth - level)[None],
+        single(weight / weight.mean())[None],
+        np.array(linear),
+    )
+
+
+def _smeared(rng: Generator, noise: Array) -> tuple[Array, tuple[float, float]]:
+    """Shared between neighbours, as by a slow detector or by resampling, and the grain of that."""
+    across = rng.uniform(0.02, 0.22)
+    sizes = []
+    for axis, leak in enumerate((across * (rng.random() < 0.6), across)):
+        taps = np.array([leak, 1, leak]) / sqrt(1 + 2 * leak**2)
+        noise = ndimage.convolve1d(noise, taps, axis, mode="wrap")
+        sizes.append(float(taps.sum() ** 2))
+    return noise, (sizes[0], sizes[1])
 
 
 def _cropped(rng: Generator, image: Array, side: int) -> Array:
@@ -156,25 +231,3 @@ def _strength(rng: Generator, side: int) -> Array:
     unmatched = np.clip(rng.uniform(1, 3) * scenes.cloud(rng, rng.uniform(10, 50), side) - 1, 0, 1)
     least = rng.uniform(0.45, 0.85)
     return least + (1 - least) * unmatched
-
-
-def _with_targets(
-    rng: Generator, image: Array, truth: Array, field: NoiseField, deviation: float
-) -> tuple[Array, Array]:
-    """Adds point targets, which have the shape of a grain and no speckle of their own."""
-    pixels, targets = np.arange(len(image)), np.zeros(image.shape)
-    for row, column in rng.integers(len(image), size=(rng.integers(1, 7), 2)):
-        down, across = (
-            statistics.correlation(size, pixels - centre)
-            for size, centre in zip(field.grain, (row, column), strict=True)
-        )
-        height = rng.uniform(2.5, 6) if deviation > 0.7 else rng.uniform(4, 11)
-        targets += np.outer(down, across) * np.expm1(height * deviation)
-    echo = targets * np.exp(truth)
-    return np.log(np.exp(image) + echo), np.log(np.exp(truth) + echo)
-
-
-def _clipped(truth: Array, black: float, deviation: Array) -> Array:
-    """Near the mean of noisy values that cannot fall below black."""
-    softness = 0.58 * deviation
-    return black + softness * np.logaddexp(0, (truth - black) / softness)

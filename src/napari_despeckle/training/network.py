@@ -161,7 +161,7 @@ class Network(nn.Module):
         features = torch.cat([differences, (exponent.exp() - 1) / skew], 1)
         features = features.clamp(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
 
-        gates, additions = self._decide(features, traits).float().contiguous().split([7, 5], 1)
+        gates, additions = self._decide(features, traits).contiguous().split([7, 5], 1)
         gates, additions = torch.sigmoid(gates - 1), additions * (_ADDITION_GAIN * deviation)
         coarse = blurs[3] + additions[:, :1]
         for index, band in enumerate(bands):
@@ -177,18 +177,17 @@ class Network(nn.Module):
         return estimate
 
     def _decide(self, features: Tensor, traits: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.training):
-            traits = self.embed(traits)
-            x = self.enter(features.contiguous(memory_format=torch.channels_last))
-            skips = []
-            for level, blocks in enumerate(self.encoders):
-                if level:
-                    skips.append(x)
-                    x = self.downs[level - 1](x if level > 1 else functional.leaky_relu(x, _LEAK))
-                for block in blocks:
-                    x = block(x, traits)
-            for level in reversed(range(len(skips))):
-                x = skips[level] + self.ups[level](x)
-                for block in self.decoders[level]:
-                    x = block(x, traits)
-            return self.leave(x)
+        traits = self.embed(traits)
+        x = self.enter(features.contiguous(memory_format=torch.channels_last))
+        skips = []
+        for level, blocks in enumerate(self.encoders):
+            if level:
+                skips.append(x)
+                x = self.downs[level - 1](x if level > 1 else functional.leaky_relu(x, _LEAK))
+            for block in blocks:
+                x = block(x, traits)
+        for level in reversed(range(len(skips))):
+            x = skips[level] + self.ups[level](x)
+            for block in self.decoders[level]:
+                x = block(x, traits)
+        return self.leave(x)

@@ -16,9 +16,11 @@ from torch import Tensor
 
 from napari_despeckle.methods.network_inputs import CELL, TRAITS
 from napari_despeckle.training.batches import Banks, Batch
+from napari_despeckle.training.muon import Muon
 from napari_despeckle.training.network import Network
 
-_RATE, _WARM_UP, _WEIGHT_DECAY = 1.4e-3, 100, 0.1
+# The learning rate is by stage.
+_RATES, _WARM_UP, _WEIGHT_DECAY = {1: 1.4e-3, 2: 3.5e-4}, 100, 0.1
 # Muon serves the large matrices. The rest are left to Adam, at a share of its rate.
 _LEAST_FOR_MUON, _ADAM_SHARE = 2500, 0.6
 _AVERAGED_STEPS = 300
@@ -41,6 +43,11 @@ class Plan:
     """From this step on, the learning rate falls in a straight line to zero."""
     steady_from: int
     """From this step on, each scene comes twice, and a difference in the results is a loss."""
+    stage: int = 1
+
+    @classmethod
+    def second(cls, seed: int, bank: int, steps: int) -> "Plan":
+        return cls(seed, bank, steps, cool_from=0, steady_from=steps // 2, stage=2)
 
 
 def loss(estimate: Tensor, batch: Batch) -> Tensor:
@@ -55,8 +62,10 @@ def loss(estimate: Tensor, batch: Batch) -> Tensor:
     brightness = (truth - truth.mean(pixels, keepdim=True)).clamp(max=2).exp()
     excess = error.clamp(max=3)
     divergence = 2 * (excess.exp() * (1 + error - excess) - 1 - error)
-    in_intensity = (divergence * brightness).mean(pixels) / brightness.mean(pixels)
-    errors = torch.where(torch.from_numpy(batch.linear), in_intensity, error.square().mean(pixels))
+    weight = torch.from_numpy(batch.weight)
+    in_intensity = (divergence * brightness * weight).mean(pixels) / brightness.mean(pixels)
+    in_logarithm = (error.square() * weight).mean(pixels)
+    errors = torch.where(torch.from_numpy(batch.linear), in_intensity, in_logarithm)
     slopes = sum(error.diff(dim=axis).abs().mean(pixels) for axis in (2, 3))
     scale = deviation.square().mean(pixels).sqrt()
     losses = (errors / scale**2 + _SOLVED).sqrt() + _SLOPE_WEIGHT * slopes / scale
@@ -91,11 +100,26 @@ class Training:
         large = [p for p in self.network.parameters() if p.numel() >= _LEAST_FOR_MUON]
         small = [p for p in self.network.parameters() if p.numel() < _LEAST_FOR_MUON]
         self.optimisers = (
-            torch.optim.Muon(
-                large, _RATE, _WEIGHT_DECAY, ns_steps=4, adjust_lr_fn="match_rms_adamw"
-            ),
-            torch.optim.Adam(small, _RATE, (0.9, 0.99), fused=True),
+            Muon(large, _RATES[plan.stage], _WEIGHT_DECAY),
+            torch.optim.Adam(small, _RATES[plan.stage], (0.9, 0.99), fused=True),
         )
+
+    def start_from(self, weights: Path) -> None:
+        """Takes over the weights that `export` wrote, and their record."""
+        model = onnx.load(weights)
+        stored = {
+            t.name: torch.tensor(onnx.numpy_helper.to_array(t)) for t in model.graph.initializer
+        }
+        state = {}
+        # The exporter renames a kernel, but not the bias beside it.
+        for _, kernel, bias in (node.input for node in model.graph.node if node.op_type == "Conv"):
+            state[bias] = stored[bias]
+            state[bias.removesuffix("bias") + "weight"] = (
+                stored[kernel].permute(0, 2, 3, 1).flatten(1)
+            )
+        self.network.load_state_dict(state)
+        record = json.loads(model.doc_string)
+        self.history, self.seconds = record["plans"], record["seconds"]
 
     def advance(self, batch: Batch) -> float:
         if self.step >= self.plan.cool_from:
@@ -107,7 +131,7 @@ class Training:
         self.network.zero_grad()
         value.backward()
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1, error_if_nonfinite=True)
-        rate = _RATE * self.share * min(self.step / _WARM_UP, 1)
+        rate = _RATES[self.plan.stage] * self.share * min(self.step / _WARM_UP, 1)
         for optimiser, share in zip(self.optimisers, (1, _ADAM_SHARE), strict=True):
             optimiser.param_groups[0]["lr"] = rate * share
             optimiser.step()
@@ -173,21 +197,26 @@ def _banks(plan: Plan, folder: Path) -> Banks:
     return pickle.loads(path.read_bytes())
 
 
-def train(plan: Plan, folder: Path, stop: int | None = None) -> Path:
-    """Trains on one thread, from the folder's checkpoint if it has one. Returns the weights."""
+def train(plan: Plan, folder: Path, stop: int | None = None, start: Path | None = None) -> Path:
+    """Trains on one thread, and returns the weights.
+
+    It goes on from the stage's checkpoint in the folder, or else from the weights `start`.
+    """
     torch.set_num_threads(1)
     folder.mkdir(parents=True, exist_ok=True)
-    checkpoint, weights = folder / "checkpoint.pt", folder / "learned.onnx"
+    checkpoint, weights = (folder / f"stage-{plan.stage}.{kind}" for kind in ("pt", "onnx"))
     training, last = Training(plan), min(plan.steps, stop or plan.steps)
     if checkpoint.exists():
         training.resume(checkpoint)
+    elif start:
+        training.start_from(start)
     if training.step < last:
         banks = _banks(plan, folder)
     while training.step < last:
-        start, steps = process_time(), range(training.step, last)[:_CHECKPOINT_EVERY]
-        batches = (banks.batch(step, step >= plan.steady_from) for step in steps)
+        began, steps = process_time(), range(training.step, last)[:_CHECKPOINT_EVERY]
+        batches = (banks.batch(step, step >= plan.steady_from, plan.stage) for step in steps)
         mean = np.mean([training.advance(batch) for batch in batches])
-        training.seconds += process_time() - start
+        training.seconds += process_time() - began
         training.save(checkpoint)
         print(f"step {training.step}  loss {mean:.4f}  {training.seconds:.0f} s", flush=True)
     training.export(weights)

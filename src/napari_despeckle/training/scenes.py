@@ -61,9 +61,9 @@ class Photographs:
         return 1 - view if rng.random() < 0.2 else view
 
 
-def _outline(rng: Generator, radius: float) -> Array:
+def outline(rng: Generator, radius: float, rounded: bool = False) -> Array:
     """The corners of a polygon or of a rounded blob, about the origin, as complex numbers."""
-    kind = rng.random()
+    kind = 1 if rounded else rng.random()
     if kind < 0.25:
         points = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]) * 0.8
     elif kind < 0.4:
@@ -75,13 +75,13 @@ def _outline(rng: Generator, radius: float) -> Array:
             rng.normal(size=(4, 1)) / waves * np.cos(waves * angles + rng.uniform(0, 7, (4, 1)))
         )
         points = np.exp(1j * angles + rng.uniform(0, 0.4) * ripple.sum(axis=0))
-    thinness = log_uniform(rng, 0.06, 1) if rng.random() < 0.45 else 1
+    thinness = log_uniform(rng, 0.5 if rounded else 0.06, 1) if rng.random() < 0.45 else 1
     points = points.real + 1j * thinness * points.imag
     turn = np.pi / 2 * rng.integers(2) if rng.random() < 0.25 else rng.uniform(0, np.pi)
     return points * radius * np.exp(1j * (turn + rng.normal(0, 0.03)))
 
 
-def _corners(points: Array) -> list[float]:
+def corners(points: Array) -> list[float]:
     return np.column_stack([points.real, points.imag]).ravel().tolist()
 
 
@@ -94,16 +94,16 @@ def dead_leaves(rng: Generator, photographs: Photographs) -> Array:
         radius = log_uniform(
             rng, 6 + 90 * (1 - leaf / count) ** 6, 40 + 200 * (1 - leaf / count) ** 3
         )
-        points = _outline(rng, radius) + complex(*rng.uniform(0, fine, 2))
+        points = outline(rng, radius) + complex(*rng.uniform(0, fine, 2))
         shift = log_uniform(rng, 8, 36) * np.exp(1j * rng.uniform(0, 7))
         stroke = int(log_uniform(rng, 2, 9)) if rng.random() < 0.18 else 0
         in_a_row = (stroke or radius < 16) and rng.random() < 0.25
         for copy in range(rng.integers(2, 9) if in_a_row else 1):
-            corners = _corners(points + copy * shift)
+            path = corners(points + copy * shift)
             if stroke:
-                draw.line(corners[: max(len(corners) // 4 * 2, 4)], leaf, stroke, "curve")
+                draw.line(path[: max(len(path) // 4 * 2, 4)], leaf, stroke, "curve")
             else:
-                draw.polygon(corners, leaf)
+                draw.polygon(path, leaf)
     leaves = np.asarray(canvas)
     grey = single(rng.beta(1.2, 1.2, count))[leaves]
     for texture, share, depth in (
@@ -130,15 +130,13 @@ def anatomy(rng: Generator) -> Array:
         kind = rng.choice(["lesion", "wall", "dot"], p=[0.5, 0.25, 0.25])
         low, high = {"lesion": (5, 42), "wall": (20, 110), "dot": (1.5, 7)}[kind]
         canvas = Image.new("L", (2 * SIDE, 2 * SIDE))
-        points = _outline(rng, 2 * log_uniform(rng, low, high))
-        corners = _corners(points + complex(*rng.uniform(0, 2 * SIDE, 2)))
+        points = outline(rng, 2 * log_uniform(rng, low, high))
+        path = corners(points + complex(*rng.uniform(0, 2 * SIDE, 2)))
         if kind == "wall":
             width = int(log_uniform(rng, 3, 18))
-            ImageDraw.Draw(canvas).line(
-                corners[: max(len(corners) // 4 * 2, 4)], 255, width, "curve"
-            )
+            ImageDraw.Draw(canvas).line(path[: max(len(path) // 4 * 2, 4)], 255, width, "curve")
         else:
-            ImageDraw.Draw(canvas).polygon(corners, 255)
+            ImageDraw.Draw(canvas).polygon(path, 255)
         sign = 1 if rng.random() < (0.45 if kind == "lesion" else 0.85) else -1
         contrast = sign * log_uniform(rng, 0.1, 0.5) * (1 if kind == "lesion" else 1.5)
         scene += np.asarray(canvas.reduce(2)) * (contrast / 255)
