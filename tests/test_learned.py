@@ -184,3 +184,20 @@ def test_a_wide_surround_changes_nothing():
         for width in (32, 160)
     )
     np.testing.assert_allclose(far[160:-160, 160:-160], near[32:-32, 32:-32], atol=0.01)
+
+
+def test_wires_that_lie_close_together_keep_their_peaks():
+    rows, columns = np.indices((128, 160))
+    places = [(50 + 3 * n, 50 + 9 * n) for n in range(5)]
+    beams = (np.hypot((rows - y) / 3, (columns - x) / 6) for y, x in places)
+    echo = sum(1e4 * np.exp(-np.pi * r**2) + 100 * np.exp(-2 * r) for r in beams)
+    image = echo + speckle(echo.shape, 1, (3, 6))
+    result = despeckle(image, "learned", domain="intensity", looks=1, grain=(3, 6)).image
+    lobes = echo > 2500
+    np.testing.assert_allclose(result[lobes], image[lobes], rtol=0.05)
+
+
+def test_the_corners_of_a_very_bright_area_are_no_targets():
+    image = noisy(np.pad(np.full((48, 48), 1e4), 24, constant_values=1), 1)
+    result = despeckle(image, "learned", domain="intensity", looks=1, grain=1).image
+    assert np.isclose(result, image, rtol=1e-4)[24:72, 24:72].sum() < 5
