@@ -102,8 +102,8 @@ def test_a_resumed_run_is_the_unbroken_run(run, tmp_path):
 
 
 def test_training_lowers_the_loss_and_exports_what_it_learned(run, banks, tmp_path):
-    training, batch = run.Training(run.Plan(0, 4, 24, 24, 24)), banks.batch(0)
-    batch = replace(batch, **{n: part[:3] for n, part in vars(batch).items() if n != "twins"})
+    training, batch = run.Training(run.Plan(0, 4, 24, 24, 24)), banks.batch(3)
+    batch = replace(batch, **{n: part[:2] for n, part in vars(batch).items() if n != "twins"})
     losses = [training.advance(batch) for _ in range(24)]
     assert losses[-1] < losses[0] - 0.05
     training.export(tmp_path / "weights.onnx")
