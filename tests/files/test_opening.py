@@ -184,7 +184,10 @@ def test_a_later_ome_zarr_is_unsupported_by_name_but_its_pixels_show(viewer, tmp
 def sliced(number):
     """Sagittal, so that the order is along the normal and not along z."""
     place = {"ImagePositionPatient": [-0.5 * number, 3, 4], "InstanceNumber": 99 - number}
-    return place | {"ImageOrientationPatient": [0, 1, 0, 0, 0, -1], "PixelSpacing": [0.2, 0.3]}
+    return place | {
+        "ImageOrientationPatient": [0, 1, 0, (49 + number % 2 * 2) / 1e5, 0, -1],
+        "PixelSpacing": [0.2, 0.3],
+    }
 
 
 def timed(number):

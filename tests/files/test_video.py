@@ -24,18 +24,27 @@ NTSC = Fraction(30000, 1001)
 
 
 def write(
-    path, codec, layout, loop=LOOP, options=None, times=None, comment="Hidden", **container_options
+    path,
+    codec,
+    layout,
+    loop=LOOP,
+    options=None,
+    times=None,
+    comment="Hidden",
+    first=0,
+    **container_options,
 ):
     with av.open(str(path), "w", options=container_options) as container:
         container.metadata.update(title="Hidden", comment=comment)
         stream = container.add_stream(codec, NTSC, {"g": "8"} | (options or {}))
         stream.height, stream.width, stream.pix_fmt = *loop.shape[1:3], layout
+        packets = []
         for number, pixels in enumerate(loop):
             kind = "rgb24" if pixels.ndim == 3 else "gray" if pixels.itemsize == 1 else "gray16le"
             frame = av.VideoFrame.from_ndarray(pixels, format=kind)
             frame.pts = times[number] if times else number
-            container.mux(stream.encode(frame))
-        container.mux(stream.encode(None))
+            packets += stream.encode(frame)
+        container.mux([*packets, *stream.encode(None)][first:])
     return path
 
 
@@ -151,12 +160,11 @@ def test_an_mp4_is_read_the_way_round_that_a_player_shows(tmp_path, turns, mirro
 def test_a_stream_that_was_cut_between_refreshes_has_the_frames_that_a_player_shows(tmp_path):
     options = {"x264-params": "intra-refresh=1:bframes=0"}
     whole = write(tmp_path / "a.mp4", "libx264", "yuv420p", options=options)
-    with av.open(str(whole)) as given, av.open(str(path := tmp_path / "b.mp4"), "w") as cut:
-        stream = cut.add_stream_from_template(given.streams.video[0])
-        for packet in [packet for packet in given.demux() if packet.size][8:]:
-            packet.stream = stream
-            cut.mux(packet)
-    np.testing.assert_array_equal(read_picture(path).data, played(path)[0])
+    path = write(tmp_path / "b.mp4", "libx264", "yuv420p", options=options, first=8)
+    picture = read_picture(path)
+    assert 14 <= len(picture.data) < 22
+    np.testing.assert_array_equal(picture.data, played(whole)[0][-len(picture.data) :])
+    assert f"first {22 - len(picture.data)} frames" in picture.notes[0]
 
 
 @pytest.mark.parametrize(

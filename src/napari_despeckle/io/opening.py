@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from threading import Lock
 from typing import Any, TypeVar
 
 import numpy as np
@@ -163,8 +164,12 @@ def _stacked_lazily(paths: list[Path], first: Picture) -> Picture:
 
 
 def _opened(paths: list[Path], shape: Any, dtype: Any, _: Path) -> AbstractContextManager[Frames]:
+    # The readers filter warnings and logs, which all threads share.
+    lock = Lock()
+
     def frame(number: int) -> Array:
-        data = np.asarray(_read(paths[number]).data)
+        with lock:
+            data = np.asarray(_read(paths[number]).data)
         if data.shape != shape[1:] or not np.can_cast(data.dtype, dtype):
             raise DespeckleError(
                 f"{paths[number].name} is {data.dtype} of the shape {data.shape}, unlike "

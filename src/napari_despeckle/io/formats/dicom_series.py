@@ -1,7 +1,6 @@
 """Joins the single frames of a DICOM series into one volume or loop."""
 
 import re
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -33,6 +32,8 @@ from napari_despeckle.pipeline.eager import require_memory
 
 # Positions in mm, and the cosines of orientations, are alike if they agree to so many places.
 _PLACES = 3
+# A volume, and scouts in three planes.
+_MOST_STACKS = 4
 
 
 def series_among(paths: Iterable[Path], regular_only: bool = False) -> list[list[Path]]:
@@ -40,17 +41,17 @@ def series_among(paths: Iterable[Path], regular_only: bool = False) -> list[list
 
     With `regular_only`, so is a still that is not one of evenly spaced slices or frames.
     """
-    groups: dict[Hashable, dict[Path, Hashable]] = {}
+    groups: dict[Hashable, dict[Path, list[float]]] = {}
     for path in sorted(paths, key=natural_order):
         key: Hashable = path
-        facing = None
+        orientation = []
         with suppress(DespeckleError), decoding("DICOM"), quietly():
             header = read_header(path)
             single = int(header.get("NumberOfFrames") or 1) == 1 and not is_cartesian(header)
             if single and header.get("SeriesInstanceUID"):
-                facing = _facing(header)
+                orientation = _orientation(header)
                 key = (header.SeriesInstanceUID, header.Rows, header.Columns, is_colour(header))
-        groups.setdefault(key, {})[path] = facing
+        groups.setdefault(key, {})[path] = orientation
     found = []
     for part in (part for group in groups.values() for part in _without_scouts(group)):
         found += [[path] for path in part] if regular_only and not _is_regular(part) else [part]
@@ -65,21 +66,27 @@ def _is_regular(paths: Sequence[Path]) -> bool:
     return not notes and all(axis.unit != PIXEL for axis in axes)
 
 
-def _without_scouts(facings: dict[Path, Hashable]) -> list[list[Path]]:
-    """Where the planes are stacks that face different ways, each is apart. A fan stays whole."""
-    counts = Counter(facings.values())
-    if 2 * len(counts) > len(facings) + 1 or max(counts.values()) == 1:
-        return [list(facings)]
-    return [[path for path, own in facings.items() if own == facing] for facing in counts]
+def _without_scouts(orientations: dict[Path, list[float]]) -> list[list[Path]]:
+    """A few stacks that face different ways are each apart. The planes of a fan stay together."""
+    stacks: list[list[Path]] = []
+    for path, own in orientations.items():
+        stack = next((one for one in stacks if _alike(own, orientations[one[0]])), [])
+        if not stack:
+            stacks.append(stack)
+        stack.append(path)
+        if len(stacks) > _MOST_STACKS:
+            return [list(orientations)]
+    return stacks if len(stacks) < len(orientations) else [list(orientations)]
 
 
 def _orientation(header: Any) -> list[float]:
     stated = grouped(header, "PlaneOrientationSequence", "ImageOrientationPatient")
-    return list(map(float, (stated or [header.get("ImageOrientationPatient")])[0] or []))
+    cosines = (stated or [header.get("ImageOrientationPatient")])[0]
+    return np.array(cosines or [0] * 6, float).reshape(6).tolist()
 
 
-def _facing(header: Any) -> Hashable:
-    return tuple(np.round(_orientation(header), _PLACES))
+def _alike(one: list[float], other: list[float]) -> bool:
+    return np.allclose(one, other, rtol=0, atol=10**-_PLACES)
 
 
 def _place(header: Any) -> list[float]:
@@ -124,13 +131,13 @@ def _arranged(headers: Sequence[Any]) -> tuple[Array, tuple[Axis, ...], Notes]:
     times, places = _times(headers), [_place(header) for header in headers]
     numbers = np.array([int(header.get("InstanceNumber") or 0) for header in headers])
     order = np.lexsort((numbers, times))
-    facings = set(map(_facing, headers))
+    facing = _orientation(headers[0])
+    parallel = all(_alike(_orientation(header), facing) for header in headers)
     positions = np.round(places, _PLACES) if all(places) else np.zeros((len(headers), 3))
-    if len(facings) > 1 or not np.ptp(positions, axis=0).any():
+    if not parallel or not np.ptp(positions, axis=0).any():
         time, notes = _time_axis(headers[0], times[order])
         return order, (time,), notes
-    cosines = np.reshape(_orientation(headers[0]) or [0] * 6, (2, 3))
-    depths = positions @ np.cross(*cosines)
+    depths = positions @ np.cross(facing[:3], facing[3:])
     if np.ptp(depths) < 10**-_PLACES:
         depths = positions[:, np.ptp(positions, axis=0).argmax()]
     order = order[np.argsort(depths[order], kind="stable")]

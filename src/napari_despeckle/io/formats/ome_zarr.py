@@ -1,6 +1,7 @@
 """OME-Zarr and plain zarr, read."""
 
 import re
+import traceback
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -35,7 +36,9 @@ def _node(path: Path, inner: str = "") -> Any:
     try:
         return zarr.open(zarr.storage.LocalStore(path, read_only=True), path=inner, mode="r")
     except (KeyError, ValueError) as error:
-        if not re.search("unknown codec|codec not available", str(error), re.IGNORECASE):
+        # Older releases of zarr raise a bare KeyError from their list of codecs.
+        looked_up = traceback.extract_tb(error.__traceback__)[-1].name == "get_codec_class"
+        if not (looked_up or re.search("unknown codec|codec not available", str(error).lower())):
             raise
         raise UnsupportedError(
             f"Its codec is unsupported ({cause_of(error)}). Store it with zstd, blosc or gzip."

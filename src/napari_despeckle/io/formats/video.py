@@ -151,9 +151,8 @@ def read_video(path: Path) -> Picture:
     with path.open("rb") as file, _container(file) as container:
         frames = container.decode(video=0)
         first = next(frames)
-        if keys and first.pts is not None:
-            # A stream that was cut from a longer one begins with frames that no player shows.
-            lost = bisect_left(stamps, first.pts)
+        # A stream that was cut from a longer one begins with frames that no player shows.
+        if lost := keys and first.pts is not None and bisect_left(stamps, first.pts):
             stamps, keys = stamps[lost:], (0, *(key - lost for key in keys if key > lost))
         clip = _Clip(stamps, keys, _layout(first), _Turn.of(first), False)
         # Grey is stored as colour, and another program may have drawn on any frame since.
@@ -165,6 +164,8 @@ def read_video(path: Path) -> Picture:
     opener = partial(_opened, clip, shape, sample.dtype)
     data = in_pieces(path, "MP4 or AVI", opener, shape, sample.dtype, (1, *sample.shape))
     time, notes = time_axis(gaps if len(gaps) else [steady], "s")
+    if lost:
+        notes += (f"Its first {lost} frames cannot be decoded whole, and are left out.",)
     if clip.turn != _Turn() or prod(record.get("shape", ())) != prod(shape):
         record = without_layout(record)
     elif isclose(time.step * record.get("frame_rate", 0), 1, rel_tol=1e-3):
