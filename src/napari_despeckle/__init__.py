@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from napari_despeckle.pipeline.assessment import assess
     from napari_despeckle.pipeline.recipe import Recipe
     from napari_despeckle.pipeline.result import Result
+    from napari_despeckle.pipeline.spot_check import assess_spot
 
 __all__ = [
     "METHODS",
@@ -23,6 +24,7 @@ __all__ = [
     "Recipe",
     "Result",
     "assess",
+    "assess_spot",
     "despeckle",
     "estimate_noise",
 ]
@@ -34,6 +36,7 @@ _HOMES = {
     "Recipe": "pipeline.recipe",
     "Result": "pipeline.result",
     "assess": "pipeline.assessment",
+    "assess_spot": "pipeline.spot_check",
     "despeckle": "pipeline.api",
     "estimate_noise": "pipeline.api",
 }

@@ -1,0 +1,65 @@
+"""`assess_spot`: whether a spot differs from its background by more than speckle would."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_despeckle.errors import DespeckleError, whole_within
+from napari_despeckle.noise.model import NoiseModel
+from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.picture.colour import brightness
+from napari_despeckle.pipeline.assessment import assess
+from napari_despeckle.pipeline.region import region_mask
+from napari_despeckle.pipeline.settings import Settings
+from napari_despeckle.pipeline.source import as_array, guess_rgb
+from napari_despeckle.quality.spots import Footprint, Sample, Spot, compare
+
+
+def assess_spot(
+    image: Any,
+    region: Any,
+    background: Any,
+    *,
+    noise: NoiseModel | None = None,
+    tissue: int | None = None,
+    rgb: bool | None = None,
+) -> Spot:
+    """Says how often speckle alone would give a spot like `region` somewhere in the tissue.
+
+    `image` is one unfiltered frame. `region` and `background` are boolean arrays or tuples of
+    slices, and the background is even tissue like that around the spot. `noise` defaults to what is
+    measured on the image. `tissue` is the number of pixels that were searched by eye, and defaults
+    to all that hold speckle.
+    """
+    settings, array = Settings.checked({"rgb": rgb}), as_array(image)
+    coloured = guess_rgb(array.shape) if rgb is None else rgb
+    if array.ndim - coloured != 2:
+        raise DespeckleError(f"Give one frame or slice, not an image of shape {array.shape}.")
+    if noise is not None and not isinstance(noise, NoiseModel):
+        raise DespeckleError(f"noise must be a NoiseModel from estimate_noise, not {noise!r}.")
+    masks = [np.asarray(region_mask(array, part, None, settings)) for part in (region, background)]
+    if noise is None or tissue is None:
+        judged = assess(array, array, noise=noise and noise.of_slices(), rgb=coloured)
+        noise, sampled = judged.noise, sum(plane.valid.size for plane in judged.planes)
+        found = sum(np.count_nonzero(plane.valid) for plane in judged.planes)
+        tissue = round(found * masks[0].size / sampled) if tissue is None else tissue
+    values = grey(np.asarray(np.ma.getdata(array) if np.ma.isMA(array) else array))
+    known = np.isfinite(values)
+    if np.ma.isMA(array):
+        known &= ~np.ma.getmaskarray(array).reshape(*values.shape, -1).any(axis=2)
+    samples = []
+    for name, inside in (
+        ("region", masks[0] & known),
+        ("background", masks[1] & known & ~masks[0]),
+    ):
+        if not inside.any():
+            raise DespeckleError(f"The {name} holds no finite pixel of its own.")
+        samples.append(Sample.of(values[inside], Footprint.of(inside, noise)))
+    return compare(samples[0], samples[1], whole_within("tissue", tissue, 1, 1e18))
+
+
+def grey(pixels: Array) -> Array:
+    """One number for each pixel of a frame."""
+    if pixels.ndim == 3:
+        return brightness(pixels)
+    return abs(pixels) if pixels.dtype.kind == "c" else pixels
