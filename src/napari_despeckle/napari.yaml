@@ -96,6 +96,9 @@ contributions:
   - id: napari-despeckle.texture_mosaic
     title: 'Simulated: texture mosaic, with truth'
     python_name: napari_despeckle.io.layer_data:texture_mosaic
+  - id: napari-despeckle.fluorescent_cells
+    title: 'Simulated: two-channel z-stack of cells, with truth'
+    python_name: napari_despeckle.io.layer_data:fluorescent_cells
   - id: napari-despeckle.read_dicom
     title: Read scans with their geometry
     python_name: napari_despeckle.io.layer_data:get_reader
@@ -168,6 +171,9 @@ contributions:
   - command: napari-despeckle.texture_mosaic
     key: texture_mosaic
     display_name: 'Simulated: texture mosaic, with truth'
+  - command: napari-despeckle.fluorescent_cells
+    key: fluorescent_cells
+    display_name: 'Simulated: two-channel z-stack of cells, with truth'
   widgets:
   - command: napari-despeckle.despeckle
     display_name: Despeckle

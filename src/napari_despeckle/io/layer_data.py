@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.io import cells_sample
 from napari_despeckle.io.axes import LONG_NAMES, PIXEL, Axis
 from napari_despeckle.io.decoding import UnsupportedError
 from napari_despeckle.io.files import by_content, read_picture, reader_for
@@ -224,3 +225,17 @@ def bmode_phantom() -> LayerData:
 
 def texture_mosaic() -> LayerData:
     return _simulated("mosaic", *simulate.texture_mosaic())
+
+
+def fluorescent_cells() -> LayerData:
+    """A layer for each channel, as the reader gives them, over the hidden truths."""
+    placed = {"scale": cells_sample.VOXEL, "units": ["micrometer"] * 3, "axis_labels": list("zyx")}
+    looks = {"nuclei": ("magenta", "translucent_no_depth"), "tubulin": ("green", "additive")}
+    truths: LayerData = []
+    scans: LayerData = []
+    for name, (counts, truth) in cells_sample.cells().items():
+        options = placed | dict(zip(("colormap", "blending"), looks[name], strict=True))
+        options |= {"contrast_limits": cells_sample.LIMITS}
+        truths.append((truth, options | {"name": f"cells {name} truth", "visible": False}, "image"))
+        scans.append((counts, options | {"name": f"cells {name}"}, "image"))
+    return truths + scans
