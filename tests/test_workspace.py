@@ -4,17 +4,21 @@ import numpy as np
 import pytest
 import xarray
 from napari.components import ViewerModel
+from napari.layers._source import layer_source
 from scenes import compressed, noisy
 from scipy import ndimage
 
-from napari_despeckle import DespeckleError, despeckle
+from napari_despeckle import DespeckleError, NoiseModel, despeckle, estimate_noise
+from napari_despeckle.io.cells_sample import cells
 from napari_despeckle.noise.simulate import bmode_phantom
+from napari_despeckle.widgets.canvas.captions import short_titles
 from napari_despeckle.widgets.given import Given
 from napari_despeckle.widgets.layers import axes, geometry
 from napari_despeckle.widgets.layers.regions import Numbering, new_region_layer
 from napari_despeckle.widgets.layers.slices import SourceSlice
 from napari_despeckle.widgets.measures.judging import Judge, advice
 from napari_despeckle.widgets.measures.noise_maps import noise_maps
+from napari_despeckle.widgets.measures.recommendation import recommended
 from napari_despeckle.widgets.workspace import Workspace
 
 IMAGE = noisy()
@@ -42,9 +46,8 @@ def run(workspace, method="lee", keep=False, **arguments):
     index = geometry.current_slice(workspace.viewer, source, range(source.ndim))
     request = workspace.request({"method": method, "strength": 1.0, **arguments})
     plain = request.run(index, index, lambda _: None)
-    was = workspace.views.current
     layer = workspace.publish(source, plain, plain.blended(arguments.get("blend", 0)), keep=keep)
-    workspace.show_result(layer, was)
+    workspace.show_result(layer)
     return layer
 
 
@@ -71,6 +74,7 @@ def test_the_result_goes_with_its_source(viewer, workspace):
     with pytest.raises(DespeckleError, match="Open an image"):
         workspace.request({})
     first, second = viewer.add_image(IMAGE), viewer.add_image(IMAGE.T)
+    workspace.source.value = first
     older, newer = run(workspace), run(workspace, "kuan")
     assert (workspace.source.value, workspace.result.value) == (first, newer)
     workspace.source.value = second
@@ -252,3 +256,106 @@ def test_the_filtered_sector_of_a_jpeg_has_a_clean_edge(viewer, workspace, scree
         return sum(np.diff(ndimage.binary_fill_holes(area), axis=axis).sum() for axis in (0, 1))
 
     assert length_of_edge(filtered) == pytest.approx(length_of_edge(bmode_phantom()[0] > 0), 0.1)
+
+
+def caption(viewer):
+    return viewer.canvas.overlays["despeckle"].text
+
+
+def test_regions_axes_and_results_stay_with_their_scan(viewer, workspace):
+    first = viewer.add_image(np.stack([IMAGE] * 9), name="first")
+    workspace.mask.value = mask = viewer.add_labels(np.ones((96, 96), np.uint8), name="mask")
+    workspace.give(Given(looks=4, axes=(0, 1, 2)))
+    older, _ = run(workspace), run(workspace, "kuan")
+    workspace.result.value = older
+    loop = viewer.add_image(np.stack([IMAGE[:48]] * 30), name="loop", scale=(33.3, 0.1, 0.1))
+    assert (workspace.source.value, workspace.result.value) == (loop, None)
+    assert (workspace.mask.value, workspace.given) == (None, Given(looks=4))
+    assert (visible(viewer), viewer.dims.nsteps[0]) == (["loop"], 30)
+    assert viewer.scene.camera.zoom == pytest.approx(0.95 * viewer.canvas.size[1] / 9.6)
+    workspace.source.value = first
+    assert (workspace.mask.value, workspace.result.value) == (mask, older)
+    assert (workspace.given.axes, viewer.dims.nsteps[0]) == ((0, 1, 2), 9)
+    assert visible(viewer) == ["first", "first lee", "mask"]
+
+
+def test_scans_in_other_units_are_framed_and_sliced_in_their_own(viewer, workspace):
+    viewer.add_image(np.stack([IMAGE] * 5), scale=(40, 1, 1), units=("ms", "um", "um"))
+    loop = viewer.add_image(np.stack([IMAGE] * 7), scale=(0.5, 1, 1), units=("s", "mm", "mm"))
+    viewer.dims.set_current_step(0, 5)
+    assert (viewer.dims.nsteps[0], loop._data_slice.point[0]) == (7, pytest.approx(5))
+    assert SourceSlice.current(viewer, loop).index[0] == slice(5, 6)
+    assert geometry.visible_region(viewer, loop, 1024)[1:] == (slice(0, 96), slice(0, 96))
+
+
+def test_a_layer_that_was_made_from_the_source_becomes_its_result(viewer, workspace):
+    source = viewer.add_image(IMAGE, name="scan")
+    viewer.add_image(IMAGE, name="truth", visible=False)
+    with layer_source(parent=source):
+        smooth = viewer.add_image(ndimage.gaussian_filter(IMAGE, 2), name="scan blurred")
+    assert (workspace.source.value, workspace.result.value) == (source, smooth)
+    assert caption(viewer) == "scan\nResult: blurred"
+
+
+def test_the_docks_follow_eyes_that_are_set_by_hand(viewer, workspace):
+    source = viewer.add_image(IMAGE, name="scan")
+    lee, kuan = run(workspace), run(workspace, "kuan")
+    kuan.visible = False
+    assert caption(viewer) == "scan\nSource"
+    viewer.layers["scan lee residual f/u"].visible = True
+    assert (workspace.result.value, workspace.views.current) == (lee, "residual")
+    assert visible(viewer) == ["scan", "scan lee residual f/u"]
+    for layer in (source, viewer.layers["scan lee residual f/u"]):
+        layer.visible = False
+    assert (workspace.views.current, caption(viewer)) == (None, "")
+    workspace.views.show("result")
+    assert caption(viewer) == "scan\nResult: Lee, strength 1"
+    lee.contrast_limits = (5, 90)
+    assert source.contrast_limits == [5, 90]
+
+
+def test_short_titles_differ_and_say_no_more_than_they_must(viewer, workspace):
+    source = viewer.add_image(IMAGE, name="scan")
+    results = [run(workspace, "log_tv"), run(workspace)]
+    results += [run(workspace, keep=True, strength=2.0) for _ in range(2)]
+    assert list(short_titles(source, [source, *results]).values()) == [
+        "Source",
+        "Log TV",
+        "Lee, strength 1",
+        "Lee, strength 2, 1",
+        "Lee, strength 2, 2",
+    ]
+
+
+def test_the_grid_is_zoomed_to_the_tissue_and_gives_the_camera_back(viewer, workspace):
+    viewer.add_image(np.pad(IMAGE, ((20, 200), (250, 30))))
+    results, camera = [run(workspace), run(workspace, "kuan")], viewer.scene.camera
+    before = camera.center, camera.zoom
+    workspace.views.show_grid(results)
+    assert camera.center[1:] == pytest.approx((67.5, 297.5), abs=1)
+    tile = min(viewer.canvas.viewbox_size(viewer.layers))
+    assert 96 * camera.zoom == pytest.approx(0.95 * tile, rel=0.02)
+    workspace.views.show_grid([])
+    assert (camera.center, camera.zoom) == before
+
+
+@pytest.mark.parametrize(
+    ("noise", "method"),
+    [
+        (NoiseModel("intensity", 4, (1, 1)), "block_matching"),
+        (NoiseModel("intensity", 1, (1.9, 1.9)), "learned"),
+        (NoiseModel("intensity", 4, (1, 1, 1)), "learned"),
+        (NoiseModel("log", 4, (1, 1)), "learned"),
+    ],
+)
+def test_the_recommended_method_follows_the_noise(noise, method):
+    assert recommended(noise) == method
+
+
+def test_the_sample_of_cells_has_photon_noise_around_its_truth():
+    for counts, truth in cells().values():
+        noise, errors = estimate_noise(counts), counts - truth
+        assert (noise.photon_noise, recommended(noise)) == (True, "learned")
+        assert abs(errors.mean()) < 0.01 * errors.std()
+        slope, _ = np.polyfit(truth.ravel(), errors.ravel() ** 2, 1)
+        assert slope == pytest.approx(4, rel=0.1)

@@ -4,8 +4,9 @@ import gc
 
 import napari
 import pytest
+from napari.components import ViewerModel
 from napari.utils.notifications import notification_manager
-from user import User
+from user import User, WindowlessUser
 
 
 @pytest.fixture(scope="session")
@@ -22,12 +23,15 @@ def viewers(qapp):
 
 
 @pytest.fixture
-def user(viewers, qtbot, monkeypatch):
-    if not viewers or napari.current_viewer() is not viewers[0]:
-        viewers[:] = [napari.Viewer()]
-    (viewer,) = viewers
-    viewer.window.resize(1366, 768)
-    made = User(viewer, qtbot)
+def user(request, viewers, qtbot, monkeypatch):
+    """With the mark `windowless`, the docks are real but nothing is drawn, which is much faster."""
+    if request.node.get_closest_marker("windowless"):
+        made = WindowlessUser(ViewerModel(), qtbot)
+    else:
+        if not viewers or napari.current_viewer() is not viewers[0]:
+            viewers[:] = [napari.Viewer()]
+        viewers[0].window.resize(1366, 768)
+        made = User(viewers[0], qtbot)
     made.patch = monkeypatch
     monkeypatch.setattr(
         notification_manager, "dispatch", lambda note: made.notifications.append(note.message)
@@ -35,8 +39,7 @@ def user(viewers, qtbot, monkeypatch):
     # napari collects garbage at each removal of a layer, which is slow over all that is loaded.
     gc.freeze()
     yield made
-    if napari.current_viewer() is viewer:
-        made.tidy_up()
+    made.tidy_up()
     made.settle()
     gc.unfreeze()
     assert not made.notifications

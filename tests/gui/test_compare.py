@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from PIL import Image
 from qtpy.QtCore import QPoint, Qt
-from scenes import blocks, noisy, psnr
+from qtpy.QtWidgets import QApplication
+from scenes import blocks, compressed, noisy, psnr
 from scipy import ndimage
 
-from napari_despeckle import despeckle
+from napari_despeckle import METHODS, despeckle
 from napari_despeckle.io.table import COLUMNS, KEYS
 from napari_despeckle.widgets.docks.compare import SWEEP
 
@@ -25,6 +26,7 @@ def compared(user, viewer):
     return dock
 
 
+@pytest.mark.windowless
 def test_the_table_ranks_sorts_and_shows(user, viewer, compared):
     table = compared.table
     scores = [entry.quality.score for entry in table.in_order()]
@@ -49,6 +51,7 @@ def test_the_table_ranks_sorts_and_shows(user, viewer, compared):
     assert [entry.quality.psnr for entry in compared.table.entries] == [None] * 4
 
 
+@pytest.mark.windowless
 def test_exports(user, compared, tmp_path):
     user.choose_file(tmp_path / "t")
     user.click(compared.csv_button)
@@ -67,6 +70,15 @@ def test_exports(user, compared, tmp_path):
     assert source.mean() == pytest.approx(np.minimum(IMAGE, 255).mean(), abs=1)
     assert abs(np.diff(best)).mean() < 0.1 * abs(np.diff(source)).mean()
     assert 0.01 < np.mean(caption < 128) < 0.3
+    user.press("J")
+    user.choose_file(tmp_path / "residuals.png")
+    user.click(compared.figure_button)
+    tile = np.asarray(Image.open(tmp_path / "residuals.png").convert("RGB"), float)[8:328, 336:656]
+    shown = np.kron(compared.table.in_order()[0].layer.data / IMAGE, np.ones((5, 5)))[1::2, 1::2]
+    assert (
+        np.corrcoef((tile[..., 0] - tile[..., 2]).ravel(), np.minimum(1 / shown, 2).ravel())[0, 1]
+        > 0.6
+    )
     user.choose_file(tmp_path / "missing" / "t.csv")
     user.click(compared.csv_button)
     assert "No such file" in user.take_notification()
@@ -77,6 +89,8 @@ def test_the_grid_names_tiles_and_links_contrast(user, viewer, compared):
     user.click(compared.views.grid)
     assert viewer.canvas.grid.enabled
     assert all(layer.visible and layer.name_overlay.visible for layer in viewer.layers)
+    titles = [layer.name_overlay.text for layer in viewer.layers]
+    assert titles == ["truth", "Source", "Block matching", "Spatially varying λ", "Log TV", "Lee"]
     viewer.layers[3].contrast_limits = (10, 99)
     assert all(list(layer.contrast_limits) == [10, 99] for layer in viewer.layers)
     user.click(compared.view_buttons.buttons["residual"])
@@ -88,7 +102,10 @@ def test_the_grid_names_tiles_and_links_contrast(user, viewer, compared):
     residuals[0].contrast_limits = (0.5, 1.5)
     assert [layer.contrast_limits[1] for layer in user.visible()] == [99, 99, *[1.5] * 4]
     user.click(compared.views.grid)
-    assert (viewer.canvas.grid.enabled, user.visible()) == (False, before)
+    assert (viewer.canvas.grid.enabled, len(user.visible())) == (False, 1)
+    user.press("H")
+    assert user.visible() == before
+    assert not any(layer.name_overlay.visible for layer in viewer.layers)
 
 
 def test_the_key_flips_until_the_dock_closes(user, viewer, compared):
@@ -143,6 +160,7 @@ def test_a_sweep_is_a_slider_dimension(user, viewer):
     )
 
 
+@pytest.mark.windowless
 def test_existing_layers_are_judged_if_they_line_up(user, viewer):
     viewer.add_image(ndimage.gaussian_filter(IMAGE, 12), name="blur")
     viewer.add_image(IMAGE.copy(), name="same")
@@ -189,11 +207,56 @@ def test_every_figure_is_in_sight_and_no_word_outlives_its_row(user, viewer, com
     assert table.horizontalHeader().length() <= table.viewport().width()
     (details,) = [x for x in compared if "Noise:" in str(getattr(x, "value", ""))]
     assert all(c in shown or c.title in details.value.replace("\xa0", " ") for c in COLUMNS)
-    assert f"Best score: {best.name}." in compared.status.value
+    assert f"Best score: {METHODS[best.arguments['method']].title}." in compared.status.value
     viewer.layers.remove(best.layer)
     second = table.in_order()[0]
-    assert f"Best score: {second.name}." in compared.status.value
+    assert f"Best score: {METHODS[second.arguments['method']].title}." in compared.status.value
     second.layer.data = IMAGE
     assert second not in table.entries
     compared.image.value = viewer.layers["truth"]
     assert (table.rowCount(), compared.status.value, details.value) == (0, "", "")
+
+
+@pytest.mark.windowless
+def test_blend_and_copy_python_act_on_the_row_that_is_shown(user, viewer):
+    stack = np.stack([IMAGE[:64, :64], IMAGE[64:, :64], IMAGE[:64, 64:]])
+    source = viewer.add_image(stack, name="loop", scale=(40, 1, 1))
+    method, dock = user.open("Despeckle"), user.open("Compare")
+    dock.methods.item(0).setCheckState(Qt.CheckState.Unchecked)
+    dock.swept.value = "lee"
+    for tab in (0, 2):
+        dock.tabs.setCurrentIndex(tab)
+        user.run(dock)
+        user.click_row(dock.table, 1)
+        row = dock.table.in_order()[1]
+        assert method.form.blend.value == 0
+        method.form.blend.value = 0.4
+        user.settle()
+        settings = {name: row.arguments[name] for name in ("method", "strength")}
+        expected = despeckle(stack, blend=0.4, **settings).image[1:2]
+        np.testing.assert_array_equal(row.layer.data[row.step or np.s_[:]], expected)
+        (rescored,) = [x for x in dock.table.entries if (x.layer, x.step) == (row.layer, row.step)]
+        assert rescored.quality.residual_variance < 0.7 * row.quality.residual_variance
+        assert rescored.settings.endswith("blend 0.4")
+
+        user.click(method.recipe_tools.copy_button)
+        exec(QApplication.clipboard().text(), {"viewer": viewer})
+        np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+        assert (viewer.layers[-1].translate[0], method.image.value) == (40, source)
+        viewer.layers.pop()
+    user.run(method)
+    user.click(dock.clear_button)
+    assert (len(viewer.layers), dock.table.rowCount()) == (4, 0)
+
+
+@pytest.mark.windowless
+def test_the_recommended_method_is_ticked_until_the_user_ticks(user, viewer):
+    viewer.add_image(compressed(CLEAN)[0])
+    dock = user.open("Compare")
+    user.wait(lambda: "learned" in dock.methods.ticked())
+    assert (len(dock.methods.ticked()), dock.swept.value) == (4, "learned")
+    dock.methods.item(0).setCheckState(Qt.CheckState.Unchecked)
+    ticked = dock.methods.ticked()
+    viewer.add_image(IMAGE)
+    user.settle()
+    assert (dock.methods.ticked(), dock.swept.value) == (ticked, "block_matching")

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from scenes import blocks, compressed, noisy
 
+from napari_despeckle import assess_spot, estimate_noise
+
 CLEAN = blocks((128, 128))
 IMAGE = noisy(CLEAN)
 
 
+@pytest.mark.windowless
 def test_inspect_a_run(user, viewer):
     viewer.add_image(IMAGE)
     dock, method = user.open("Inspect"), user.open("Spatially varying λ")
@@ -46,6 +49,8 @@ def test_inspect_follows_a_region_as_it_is_drawn_and_moved(user, viewer):
     shapes = viewer.layers["regions"]
     user.drag((45, 80), (85, 120))
     user.wait(lambda: dock.verdict.value.startswith("Good"))
+    assert dock.verdict.value.startswith("Good in region 1.\nWhole image: structure was removed")
+    assert "looks" not in dock.figures.value
     shapes.mode = "select"
     user.drag((65, 100), (65, 32))
     user.wait(lambda: dock.verdict.value.startswith("Structure"))
@@ -64,6 +69,7 @@ def test_inspect_follows_a_region_as_it_is_drawn_and_moved(user, viewer):
     assert "structure removed" not in viewer.layers
 
 
+@pytest.mark.windowless
 def test_the_readout_agrees_with_itself_on_a_log_compressed_scan(user, viewer):
     scan = compressed(CLEAN)[0]
     viewer.add_image(scan)
@@ -77,6 +83,7 @@ def test_the_readout_agrees_with_itself_on_a_log_compressed_scan(user, viewer):
     assert "Lower Blend" in dock.verdict.value
 
 
+@pytest.mark.windowless
 def test_regions_are_numbered_measured_over_a_loop_and_exported(user, viewer, tmp_path):
     loop = np.stack([noisy(CLEAN * gain, seed=gain) for gain in (1, 2, 3)])
     viewer.add_image(loop, name="=loop", scale=(40, 0.5, 0.25), units=("ms", "mm", "mm"))
@@ -121,6 +128,14 @@ def test_regions_are_numbered_measured_over_a_loop_and_exported(user, viewer, tm
             "cnr": (region.mean() - background.mean()) / np.hypot(region.std(), background.std()),
         }
         assert {k: float(rows[-1][f"{k}_{stage}"]) for k in expected} == pytest.approx(expected)
+    noise = estimate_noise(loop)
+    spot = assess_spot(loop[2], boxes[1], boxes[0], noise=noise)
+    found = [float(rows[-1][key]) for key in ("standard_error", "difference_in_errors", "chance")]
+    assert found == pytest.approx([spot.error, spot.z, spot.chance])
+    spot = assess_spot(loop[1], boxes[1], boxes[0], noise=noise)
+    cells = [dock.regions.table.item(2, column).text() for column in (8, 9)]
+    assert cells == [f"{spot.error:.3g}", f"{spot.z:+.1f}"]
+    assert dock.regions.reality.value == spot.in_words("Region 2")
     assert float(rows[-1]["gcnr_before"]) < 0.7 < 0.9 < float(rows[-1]["gcnr_after"])
 
     shapes.selected_data = {0}

@@ -29,6 +29,7 @@ print(*{"av", "onnxruntime", "pydicom", "SimpleITK", "zarr"} & set(sys.modules),
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "|"
 
 
+@pytest.mark.windowless
 def test_a_failure_is_one_notification_and_run_comes_back(user, viewer, monkeypatch):
     viewer.add_image(np.random.default_rng(0).normal(size=(64, 64)))
     dock = user.open("Lee")
@@ -71,6 +72,7 @@ def test_interruptions_add_nothing(user, viewer, interruption):
         assert len(viewer.layers) == 4
 
 
+@pytest.mark.windowless
 def test_two_widgets_at_once(user, viewer):
     viewer.add_image(STACK)
     docks = [user.open("Lee"), user.open("Log TV")]
@@ -94,6 +96,7 @@ def test_a_closed_dock_leaves_no_widget(user, viewer, name):
     assert user.census() == before
 
 
+@pytest.mark.windowless
 def test_jobs_that_end_at_once_are_freed(user):
     owner, answers = QObject(), []
     runner = Runner(owner)

@@ -24,6 +24,7 @@ GEOMETRY = {
 }
 
 
+@pytest.mark.windowless
 def test_every_method_has_a_widget_with_the_apis_defaults(user, viewer):
     source = viewer.add_image(IMAGE, name="scan")
     for name, method in METHODS.items():
@@ -71,10 +72,10 @@ def test_a_dropped_dicom_gets_three_layers_with_no_typing(user, viewer, tmp_path
     )
 
 
-@pytest.mark.parametrize(
-    "key", ["lymph_node", "cardiac_cine", "curved_array", "bmode_phantom", "texture_mosaic"]
-)
+@pytest.mark.windowless
+@pytest.mark.parametrize("key", ["curved_array", "bmode_phantom", "texture_mosaic"])
 def test_every_sample_runs(user, viewer, key):
+    """The journey through the tutorial runs the others."""
     dock = user.open("Log TV")
     source = viewer.open_sample("napari-despeckle", key)[-1]
     assert dock.image.value is source
@@ -83,6 +84,7 @@ def test_every_sample_runs(user, viewer, key):
     assert (viewer.layers[-1].data != source.data).any()
 
 
+@pytest.mark.windowless
 def test_running_again_updates_unless_asked_to_keep(user, viewer):
     viewer.add_image(IMAGE, name="scan")
     dock = user.open("Log TV")
@@ -110,6 +112,7 @@ def assert_on_the_source(layer, source, corner):
     assert layer.affine is not source.affine
 
 
+@pytest.mark.windowless
 def test_outputs_lie_on_the_source_whole_by_slice_and_cropped(user, viewer):
     source = viewer.add_image(STACK, **GEOMETRY)
     viewer.add_image(np.zeros((60, 8, 8)), scale=(0.3, 1, 1), units=source.units, visible=False)
@@ -141,6 +144,7 @@ def test_outputs_lie_on_the_source_whole_by_slice_and_cropped(user, viewer):
     )
 
 
+@pytest.mark.windowless
 def test_three_spatial_axes_take_the_layers_spacing(user, viewer):
     viewer.add_image(STACK, scale=(0.002, 1, 1), units=("mm", "um", "um"))
     dock = user.open("Log TV")
@@ -155,6 +159,7 @@ def test_three_spatial_axes_take_the_layers_spacing(user, viewer):
     )
 
 
+@pytest.mark.windowless
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -186,6 +191,7 @@ def test_a_large_multiscale_layer_gets_multiscale_outputs(user, viewer, monkeypa
     )
 
 
+@pytest.mark.windowless
 def test_labels_and_shapes_as_masks(user, viewer):
     viewer.add_image(STACK, scale=(1, 2, 2))
     dock, inside = user.open("Lee"), np.zeros(STACK.shape, bool)
@@ -207,6 +213,7 @@ def test_labels_and_shapes_as_masks(user, viewer):
     assert dock.request().mask is None
 
 
+@pytest.mark.windowless
 def test_the_picker_follows_the_layers(user, viewer):
     first, second = viewer.add_image(IMAGE, name="a"), viewer.add_image(IMAGE, name="b")
     dock = user.open("Lee")
@@ -220,6 +227,7 @@ def test_the_picker_follows_the_layers(user, viewer):
     assert not dock.controls.run.enabled
 
 
+@pytest.mark.windowless
 def test_patches_and_a_drawn_noise_region(user, viewer):
     viewer.add_image(np.hstack([noisy(looks=2), noisy(looks=20)]))
     dock = user.open("Despeckle")
@@ -242,6 +250,7 @@ def test_the_released_module_names_import():
     assert (CompareDock, InspectDock) == (compare.CompareDock, inspect.InspectDock)
 
 
+@pytest.mark.windowless
 def test_blend_mixes_the_result_in_place_and_the_recipe_records_it(user, viewer, monkeypatch):
     viewer.add_image(STACK)
     dock = user.open("Lee")
@@ -262,6 +271,7 @@ def test_blend_mixes_the_result_in_place_and_the_recipe_records_it(user, viewer,
     assert result.metadata["recipe"].arguments["blend"] == 0
 
 
+@pytest.mark.windowless
 def test_channels_are_guessed_or_set(user, viewer):
     channels = np.stack([noisy(looks=2), noisy(looks=20)])
     source = viewer.add_image(channels)
@@ -283,6 +293,7 @@ def test_channels_are_guessed_or_set(user, viewer):
     assert dock.request().arguments["channel_axis"] is None
 
 
+@pytest.mark.windowless
 def test_neighbours_reach_the_stack_one_slice_and_the_preview(user, viewer):
     viewer.add_image(STACK)
     viewer.dims.set_point(0, 1)
@@ -300,6 +311,7 @@ def test_neighbours_reach_the_stack_one_slice_and_the_preview(user, viewer):
     np.testing.assert_array_equal(dock.preview.layer.data, expected[1:2])
 
 
+@pytest.mark.windowless
 @pytest.mark.parametrize("choice", [None, "program", "user", "parameter", "run"])
 def test_learned_is_preselected_for_a_b_mode_unless_a_method_was_chosen(user, viewer, choice):
     viewer.add_image(compressed(blocks())[0])
@@ -320,6 +332,7 @@ def test_learned_is_preselected_for_a_b_mode_unless_a_method_was_chosen(user, vi
     assert dock.method.value == "block_matching"
 
 
+@pytest.mark.windowless
 def test_the_tissue_and_the_noise_field_are_layers_on_request(user, viewer):
     scans = np.stack([compressed(blocks(), seed=seed)[0] for seed in range(2)])
     scans[0, :30], scans[1, -30:] = 0, 0

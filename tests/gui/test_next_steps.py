@@ -2,6 +2,7 @@
 
 import av
 import numpy as np
+import pytest
 import tifffile
 from qtpy.QtWidgets import QApplication
 from scenes import difference, noisy
@@ -14,6 +15,7 @@ IMAGE = noisy()
 STACK = np.stack([noisy(seed=seed) for seed in range(6)])
 
 
+@pytest.mark.windowless
 def test_a_recipe_gives_one_array_everywhere(user, viewer, tmp_path):
     viewer.add_image(STACK, name="a'\"]; b\n", colormap="magma", translate=(0, 3, 4))
     dock = user.open("Despeckle")
@@ -55,6 +57,7 @@ def test_a_recipe_gives_one_array_everywhere(user, viewer, tmp_path):
     assert "for liu_lu" in user.take_notification()
 
 
+@pytest.mark.windowless
 def test_a_folder_is_finished_with_its_failures_listed(user, viewer, tmp_path):
     (scans := tmp_path / "scans").mkdir()
     np.save(scans / "a.npy", IMAGE)
@@ -80,6 +83,7 @@ def test_a_folder_is_finished_with_its_failures_listed(user, viewer, tmp_path):
     assert "Found no" in user.take_notification()
 
 
+@pytest.mark.windowless
 def test_a_cancelled_folder_leaves_no_part_of_a_file(user, tmp_path):
     np.save(tmp_path / "long.npy", np.tile(IMAGE, (60, 4, 4)))
     folder = user.open("Block matching").folder_run
@@ -92,6 +96,7 @@ def test_a_cancelled_folder_leaves_no_part_of_a_file(user, tmp_path):
     assert not list(tmp_path.glob("out/*"))
 
 
+@pytest.mark.windowless
 def test_a_loop_is_exported_beside_its_result_at_its_own_rate(user, viewer, tmp_path):
     viewer.add_image(STACK, scale=(50, 1, 1), units=("ms", "mm", "mm"), contrast_limits=(0, 400))
     dock = user.open("Log TV")

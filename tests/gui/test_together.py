@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QCheckBox, QComboBox, QLabel, QLineEdit, QPushButton
 from scenes import blocks, noisy
 
 CLEAN = blocks((128, 128))
@@ -9,7 +10,7 @@ IMAGE = noisy(CLEAN)
 
 
 @pytest.mark.parametrize("name", ["Despeckle", "Compare", "Inspect", "Curvelet ℓ¹-TV"])
-def test_a_dock_fits_a_small_screen(user, viewer, name):
+def test_a_dock_fits_a_small_screen_and_explains_itself(user, viewer, name):
     viewer.add_image(np.stack([IMAGE] * 5), name="a very long name " * 9)
     dock = user.open(name)
     if hasattr(dock, "more"):
@@ -18,6 +19,11 @@ def test_a_dock_fits_a_small_screen(user, viewer, name):
     needed = dock.native.minimumSizeHint()
     assert needed.width() < 420
     assert needed.height() < 640
+    for control in dock.native.findChildren((QPushButton, QCheckBox, QComboBox, QLineEdit)):
+        # A slider's number box has the slider's.
+        assert control.toolTip() or control.objectName() == "qt_spinbox_lineedit", control.text()
+    labels = {label.text(): label.toolTip() for label in dock.native.findChildren(QLabel)}
+    assert all(labels.get(word, "?") for word in ("nodata", "looks", "grain", "domain", "mask"))
 
 
 def test_three_docks_are_tabs_in_a_window_720_high(user, viewer):
@@ -45,6 +51,7 @@ def test_buttons_and_keys_switch_what_is_on_the_canvas(user, viewer):
     for view, key in (("residual", "J"), ("source", "G"), ("lambda", "K"), ("result", "H")):
         user.press(key, dock.image.native)
         assert [name for name, button in buttons.items() if button.native.isChecked()] == [view]
+        assert viewer.layers.selection.active is user.visible()[-2]
         seen[view] = user.sees()
     user.click(buttons["residual"])
     np.testing.assert_array_equal(user.sees(), seen["residual"])

@@ -4,8 +4,11 @@ import gc
 import threading
 import weakref
 
+import napari
+import npe2
 import numpy as np
-from qtpy.QtCore import QCoreApplication, QEvent, QPoint, Qt, QThreadPool
+from qtpy.QtCore import QCoreApplication, QEvent, QMimeData, QPoint, QPointF, Qt, QThreadPool, QUrl
+from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 LEFT = Qt.MouseButton.LeftButton
@@ -25,6 +28,8 @@ class User:
 
     def tidy_up(self):
         viewer = self.viewer
+        if napari.current_viewer() is not viewer:
+            return
         self.dims.stop()
         for dock in list(viewer.window.dock_widgets.values()):
             self.close(dock)
@@ -72,6 +77,15 @@ class User:
             self.qtbot.wait(40)
         self.qtbot.mouseRelease(self.canvas, LEFT, pos=self.on_screen(end))
 
+    def drop(self, path):
+        """Onto the canvas. If napari asks for a reader, the one that it offers is taken."""
+        self.patch.setattr("napari._qt.dialogs.qt_reader_dialog.QtReaderDialog.exec_", lambda _: 1)
+        files, target = QMimeData(), self.viewer.window._qt_viewer
+        files.setUrls([QUrl.fromLocalFile(str(path))])
+        how = Qt.DropAction.CopyAction, files, LEFT, Qt.KeyboardModifier.NoModifier
+        QApplication.sendEvent(target, QDragEnterEvent(QPoint(99, 99), *how))
+        QApplication.sendEvent(target, QDropEvent(QPointF(99, 99), *how))
+
     def sees(self):
         """The colours in the middle of the canvas."""
         picture = self.viewer.screenshot(flash=False)[..., :3].astype(float)
@@ -84,8 +98,11 @@ class User:
     def wait(self, condition):
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
 
-    def settle(self):
-        """Waits until no worker runs and their results have arrived."""
+    def settle(self, pause=0):
+        """Waits until no worker runs and their results have arrived, and again after a pause."""
+        if pause:
+            self.settle()
+            self.qtbot.wait(round(1000 * pause))
         pool, quiet = QThreadPool.globalInstance(), 0
         while quiet < 3:
             self.qtbot.wait(15)
@@ -118,6 +135,37 @@ class User:
         threads = sum(not thread.name.startswith("Dummy") for thread in threading.enumerate())
         listeners = len(self.viewer.dims.events.point.callbacks)
         return threads, len(QApplication.allWidgets()), listeners, len(self.viewer.keymap)
+
+
+class WindowlessUser(User):
+    """Each dock is a window of its own, on a viewer that has none."""
+
+    def __init__(self, viewer, qtbot):
+        super().__init__(viewer, qtbot)
+        self._docks = {}
+
+    def open(self, name):
+        if name not in self._docks:
+            manager = npe2.PluginManager.instance()
+            manager.discover()
+            widgets = manager.get_manifest("napari-despeckle").contributions.widgets
+            kind = next(widget for widget in widgets if widget.display_name == name).get_callable()
+            self._docks[name] = kind(self.viewer)
+            self._docks[name].show()
+        return self._docks[name]
+
+    def close(self, dock):
+        self._docks = {name: other for name, other in self._docks.items() if other is not dock}
+        dock.close()
+        dock.native.deleteLater()
+
+    def tidy_up(self):
+        for dock in list(self._docks.values()):
+            self.close(dock)
+
+    def press(self, letter):
+        (action,) = [act for key, act in self.viewer.keymap.items() if str(key) == letter]
+        action(self.viewer)
 
 
 def assert_cycles_leak_nothing(user, image, count):

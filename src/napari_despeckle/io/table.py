@@ -21,27 +21,43 @@ class Column:
 
 COLUMNS = (
     Column("name", "Result", "The layer or method."),
-    Column("verdict", "Verdict", "under: speckle remains. over: structure was removed."),
+    Column(
+        "verdict",
+        "Verdict",
+        "good: only speckle went. under: speckle remains. over: anatomy went with it.",
+    ),
     Column(
         "score",
         "Score",
-        "The share of the speckle's error removed, net of damage. No reference needed.",
+        "Higher is better: 0 is no filter, and 1 a perfect one. It needs no clean image.",
     ),
     Column("seconds", "Time (s)", "How long the method ran."),
-    Column("enl", "ENL", "Equivalent looks of the result on homogeneous tissue."),
-    Column("residual_mean", "Mean f/u", "The residual's mean. Speckle's is 1."),
-    Column("residual_variance", "Var f/u", "The residual's variance."),
-    Column("expected_variance", "Expected", "The speckle's variance, 1 / looks."),
+    Column("enl", "ENL", "How smooth even tissue is now, as if so many scans had been averaged."),
+    Column(
+        "residual_mean",
+        "Mean f/u",
+        "The source over the result, on average. 1 means that the brightness was kept.",
+    ),
+    Column("residual_variance", "Var f/u", "How much was taken out. It should be near Expected."),
+    Column(
+        "expected_variance",
+        "Expected",
+        "What Var f/u would be if all of the speckle, and nothing else, had gone.",
+    ),
     Column(
         "structure",
         "Structure",
-        "The share of the area where the residual holds more than speckle.",
+        "The share of the area where anatomy was taken out with the speckle.",
     ),
-    Column("edge_preservation", "Edges", "The slope kept at the strongest edges. 1 is all."),
-    Column("psnr", "PSNR", "In dB, against the reference."),
-    Column("ssim", "SSIM", "Against the reference."),
-    Column("snr", "SNR", "In dB, against the reference."),
-    Column("mae", "MAE", "The mean absolute error, against the reference."),
+    Column(
+        "edge_preservation", "Edges", "How sharp the strongest edges still are. 1 is as before."
+    ),
+    Column("psnr", "PSNR", "How near the result is to the reference, in dB. Higher is better."),
+    Column("ssim", "SSIM", "How alike the result and the reference look. 1 is the same."),
+    Column(
+        "snr", "SNR", "The reference's contrast over the result's error, in dB. Higher is better."
+    ),
+    Column("mae", "MAE", "The mean difference from the reference. Lower is better."),
 )
 KEYS = tuple(column.key for column in COLUMNS)
 

@@ -106,9 +106,13 @@ class Runner:
         parent: QObject,
         on_failure: Callable[[str], object] = notify,
         on_state: Callable[[float | None], None] = lambda _: None,
+        on_done: Callable[[], None] = lambda: None,
+        on_poll: Callable[[], None] = lambda: None,
     ) -> None:
-        """`on_state` gets the fraction done, or None once idle."""
+        """`on_state` gets the fraction done, or None once idle. `on_done` is called when the last
+        job has been delivered, and `on_poll` every few milliseconds while one runs."""
         self._on_failure, self._on_state = on_failure, on_state
+        self._on_done, self._on_poll = on_done, on_poll
         self._running: _Job | None = None
         self._waiting: _Job | None = None
         self._ended: _Job | None = None
@@ -165,6 +169,7 @@ class Runner:
             if time.monotonic() - self._reported > _REPORT_SECONDS:
                 self._reported = time.monotonic()
                 self._on_state(job.fraction)
+            self._on_poll()
             return
         self._start_waiting()
         if self._running:
@@ -183,3 +188,5 @@ class Runner:
             job.failure = describe(error)
         if job.failure is not None:
             self._on_failure(job.failure)
+        elif not self.busy:
+            self._on_done()

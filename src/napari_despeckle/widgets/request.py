@@ -154,6 +154,8 @@ class Request:
             levels = [_with_slice_ready(result, local, progress)]
         seconds = time.perf_counter() - start if in_memory else None
         finished = Finished(levels, inputs, asked, corner_of(index), seconds)
+        if sides_of(index) != self.shape:
+            finished = replace(finished, read=read)
         if result.lambda_kind != "used":
             return finished
         return replace(finished, lambda_limits=limits_of_lambda(levels[0].lambda_map[local]))

@@ -1,20 +1,23 @@
 """What all docks of one viewer share. They talk through this alone, and it needs no Qt."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 from weakref import WeakSet, WeakValueDictionary
 
+from napari.layers import Shapes
 from napari.utils.events import EventEmitter
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.widgets.canvas.other_scans import composite_of
+from napari_despeckle.widgets.canvas.views import VIEW_KEYS, Views
 from napari_despeckle.widgets.given import Given
-from napari_despeckle.widgets.layers import geometry, outputs, records
+from napari_despeckle.widgets.layers import geometry, outputs, placing, records
 from napari_despeckle.widgets.layers.choice import Choice
 from napari_despeckle.widgets.layers.finished import Finished
 from napari_despeckle.widgets.layers.listeners import Listeners
 from napari_despeckle.widgets.layers.regions import region_of
-from napari_despeckle.widgets.layers.views import VIEW_KEYS, Views
 from napari_despeckle.widgets.request import Request, Scans
 
 _INPUT_EVENTS = ("data", "paint", "scale", "translate", "rotate", "affine", "units", "axis_labels")
@@ -30,6 +33,9 @@ class Workspace:
         self.result = Choice(viewer, records.is_scan, self._latest_result)
         self.mask = Choice(viewer, records.is_region)
         self.noise_region = Choice(viewer, records.is_region)
+        self.regions = Choice(viewer, lambda x: isinstance(x, Shapes) and records.is_region(x))
+        """Those that Inspect measures."""
+        self.reference = Choice(viewer, records.is_scan)
         self.given = Given()
         self.views = Views(viewer, self.source, self.result)
         self.input_changed = EventEmitter(type_name="input_changed")
@@ -37,6 +43,9 @@ class Workspace:
         self.proposed = EventEmitter(type_name="proposed")
         self.proposal: Mapping[str, Any] = {}
         """Arguments of `despeckle` that one dock hands to the next."""
+        self.reblending: Any = None
+        """The layer that is being given another blend just now."""
+        self.reblended = EventEmitter(type_name="reblended")
         self.members: WeakSet[Any] = WeakSet()
         self._unblended: dict[Any, Finished] = {}
         self._scans = Scans()
@@ -44,6 +53,11 @@ class Workspace:
         self._keys = {key: self._key_action(view) for view, key in VIEW_KEYS.items()}
         self._last_source: Any = None
         self._plane: tuple[int, ...] = ()
+        self._known: list[Any] = []
+        self._kept: dict[Any, tuple[dict[Choice, Any], Given]] = {}
+        """What was chosen for each scan, while another is the source."""
+        self._opened: Any = None
+        self._following = False
 
     @classmethod
     def of(cls, viewer: Any) -> "Workspace":
@@ -57,17 +71,29 @@ class Workspace:
         if not first:
             return
         viewer, listen = self.viewer, self._listeners.add
-        listen(self._layers_changed, viewer.layers.events.inserted, viewer.layers.events.removed)
+        views, layers, dims = self.views, viewer.layers.events, viewer.dims.events
+        self._known = list(viewer.layers)
+        with views.changing(insist=False):
+            self._last_source = self.source.value = self._likeliest_source()
+            self.result.value = self._latest_result()
+            views.layers_changed()
+            views.read_eyes(*filter(placing.is_picture, viewer.layers), always=True)
+        if views.current is None and views.can_show("source"):
+            views.show("source")
+        listen(self._layers_changed, layers.inserted, layers.removed)
+        listen(views.read_eyes, layers.reordered)
         listen(self._source_picked, self.source.changed)
         listen(self._result_picked, self.result.changed)
+        listen(self._regions_picked, *(choice.changed for choice in self._regions))
         listen(self._watch_input, self.mask.changed, self.noise_region.changed)
-        listen(self._plane_turned, viewer.dims.events.order)
-        listen(self._unmix, viewer.dims.events.ndisplay)
-        listen(lambda: outputs.label_sweeps(viewer), viewer.dims.events.point)
+        listen(self._plane_turned, dims.order)
+        listen(views.display_changed, dims.ndisplay)
+        listen(views.resized, viewer.canvas.events.size)
+        listen(views.redraw, dims.point, dims.order)
         for key, action in self._keys.items():
             if key not in map(str, viewer.keymap):
                 viewer.bind_key(key, action)
-        self._layers_changed()
+        self._watch_input()
 
     def leave(self, member: Any, *, tidy: bool = True) -> None:
         """`tidy` also undoes what was done to the canvas, which a closed viewer cannot take."""
@@ -78,20 +104,22 @@ class Workspace:
             return
         self._listeners.clear()
         self._watched.clear()
-        if tidy:
-            self.views.show_grid([])
-            outputs.label_sweeps(self.viewer, with_value=False)
-        self.views.forget()
+        self.views.forget(tidy=tidy)
         for key, action in list(self.viewer.keymap.items()):
             if action in self._keys.values():
                 del self.viewer.keymap[key]
         for choice in self._choices:
             choice.value = None
         self.given, self._scans, self._unblended, self._last_source = Given(), Scans(), {}, None
+        self._known, self._kept = [], {}
+
+    @property
+    def _regions(self) -> tuple[Choice, ...]:
+        return self.mask, self.noise_region, self.regions
 
     @property
     def _choices(self) -> tuple[Choice, ...]:
-        return self.source, self.mask, self.noise_region, self.result
+        return self.source, *self._regions, self.reference, self.result
 
     def _key_action(self, view: str) -> Callable[[Any], None]:
         # Not a `partial`: napari asks each bound action for its name.
@@ -110,39 +138,79 @@ class Workspace:
     def _latest_result(self) -> Any:
         return self.source.value and records.latest_result(self.viewer, self.source.value)
 
+    @contextmanager
+    def _following_on(self) -> Iterator[None]:
+        """Within it the choices follow from another change, and are no wish of the user's."""
+        before, self._following = self._following, True
+        try:
+            yield
+        finally:
+            self._following = before
+
     def _layers_changed(self) -> None:
-        layers, before = self.viewer.layers, self.result.value
+        layers = self.viewer.layers
+        arrived, self._known = [x for x in layers if x not in self._known], list(layers)
         self._unblended = {x: done for x, done in self._unblended.items() if x in layers}
-        for choice in self._choices:
-            choice.refresh()
-        self.views.refresh()
-        outputs.label_sweeps(self.viewer)
-        # The source may have been hidden for the sake of a result that is now gone.
-        lost = before is not None and before not in layers
-        if lost and self.views.current is None and self.source.value is not None:
-            self.views.show_layer(self.result.value or self.source.value)
+        self._kept = {
+            scan: ({choice: x for choice, x in chosen.items() if x in layers}, given)
+            for scan, (chosen, given) in self._kept.items()
+            if scan in layers
+        }
+        with self.views.changing(insist=False):
+            self.views.layers_changed()
+            if self.source.value is not None or not arrived:
+                self.source.refresh()
+            with self._following_on():
+                for choice in self._choices[1:]:
+                    choice.refresh()
+            for layer in arrived:
+                self._welcome(layer)
+
+    def _welcome(self, layer: Any) -> None:
+        """A region is on the present source. An image is a new source, unless it was made from
+        that, or is hidden, as a sample's truth is."""
+        source = self.source.value
+        if source is not None and records.is_region(layer):
+            self.views.others.give(layer, source)
+        if not records.is_scan(layer) or records.role_of(layer):
+            return
+        if not layer.visible:
+            self.views.others.let_stand(None, layer)
+            self.source.refresh()
+        elif source is not None and records.looks_derived(layer) and self._alike(layer, source):
+            self.views.show_result(layer)
+        else:
+            self._opened = layer
+            self.source.value = layer
 
     def _source_picked(self) -> None:
         source, last, result = self.source.value, self._last_source, self.result.value
-        self._last_source = source
-        self.views.show_grid([])
+        opened, self._opened, self._last_source = self._opened is source, None, source
         if last in self.viewer.layers:
-            self._put_aside(last)
-        if last is not None and (source is None or source.ndim != last.ndim):
-            self.given = replace(self.given, axes=(), channel_axis="auto")
-        if result is None or not self._may_be_result_of(result, source, last):
-            self.result.value = self._latest_result()
-        self.views.refresh()
+            self._kept[last] = ({choice: choice.value for choice in self._choices[1:]}, self.given)
+        chosen, given = self._kept.get(source, ({}, Given()))
+        with self.views.changing(), self._following_on():
+            # The channels of a composite have their regions and their axes in common.
+            if last is not None and (not source or last not in composite_of(self.viewer, source)):
+                for choice in self._regions:
+                    choice.value = chosen.get(choice)
+                self.given = replace(self.given, axes=given.axes, channel_axis=given.channel_axis)
+            self.reference.value = chosen.get(self.reference)
+            if opened or result is None or not self._may_be_result_of(result, source, last):
+                kept = chosen.get(self.result)
+                self.result.value = self._latest_result() if kept in (None, source) else kept
+            self.views.turn_to(source, last, result, opened=opened)
         self._watch_input()
 
-    def _put_aside(self, source: Any) -> None:
-        """A map left showing would cover the next source, and a preview is about to go."""
-        own, passing = (
-            records.having(self.viewer, records.made_from(source)),
-            (*records.MAPS, "preview"),
-        )
-        if any(layer.visible and records.role_of(layer) in passing for layer in own):
-            self.views.put_aside(source, records.latest_result(self.viewer, source) or source)
+    def _regions_picked(self) -> None:
+        with self.views.changing(insist=False):
+            if not self._following and self.source.value is not None:
+                for region in filter(None, (choice.value for choice in self._regions)):
+                    self.views.others.give(region, self.source.value)
+
+    @staticmethod
+    def _alike(layer: Any, source: Any) -> bool:
+        return geometry.shape_of(layer)[-2:] == geometry.shape_of(source)[-2:]
 
     def _may_be_result_of(self, result: Any, source: Any, last: Any) -> bool:
         """Another filter's layer does not name its source, so the user may pick that second."""
@@ -150,13 +218,18 @@ class Workspace:
             return False
         if origin := records.source_of(self.viewer, result):
             return origin is source
-        alike = geometry.shape_of(result)[-2:] == geometry.shape_of(source)[-2:]
-        return alike and last in self.viewer.layers
+        known = source in self._kept and self._kept[source][0].get(self.result)
+        return self._alike(result, source) and last in self.viewer.layers and not known
 
     def _result_picked(self) -> None:
-        if origin := self.result.value and records.source_of(self.viewer, self.result.value):
-            self.source.value = origin
-        self.views.refresh()
+        result = self.result.value
+        with self.views.changing(insist=not self._following):
+            if self._following or result is None:
+                return
+            if origin := records.source_of(self.viewer, result):
+                self.source.value = origin
+            if self.source.value is not None:
+                self.views.show_result(result)
 
     def _watch_input(self) -> None:
         self._watched.clear()
@@ -172,11 +245,6 @@ class Workspace:
     def _plane_turned(self) -> None:
         if self._displayed() != self._plane:
             self._forget_noise()
-
-    def _unmix(self) -> None:
-        """In 3D a source shows through its result."""
-        if self.views.current == "result" and not self.views.in_grid:
-            self.views.show("result")
 
     def _forget_noise(self) -> None:
         self._scans, self._plane = Scans(), self._displayed()
@@ -228,16 +296,22 @@ class Workspace:
         """Adds or updates a method's layers. `shown` is `plain` with the user's blend."""
         method = plain.asked["method"]
         earlier = [] if keep else outputs.latest_run(self.viewer, source, method, owner)
-        layer, maps = outputs.publish(self.viewer, source, shown, earlier, owner)
-        self._unblended[layer] = plain
-        self.views.keep_maps(layer, maps, update=False)
-        if source is not self.source.value:
-            self.views.put_aside(source, layer)
+        with self.views.changing(insist=False):
+            layer, maps = outputs.publish(self.viewer, source, shown, earlier, owner)
+            self._unblended[layer] = plain
+            self.views.keep_maps(layer, maps, update=False)
+            if source is not self.source.value:
+                self.views.others.let_stand(layer, source)
+                self._kept.get(source, ({},))[0][self.result] = layer
         return layer
 
-    def publish_sweep(self, source: Any, finished: Sequence[Finished]) -> Any:
-        layer, maps = outputs.publish_sweep(self.viewer, source, finished)
-        self.views.keep_maps(layer, maps, update=False)
+    def publish_sweep(self, source: Any, runs: Sequence[Finished]) -> Any:
+        strengths = [run.asked["strength"] for run in runs]
+        stacked = Finished.stacked(runs, runs[strengths.index(1)])
+        with self.views.changing(insist=False):
+            layer, maps = outputs.publish_sweep(self.viewer, source, stacked, strengths)
+            self._unblended[layer] = stacked
+            self.views.keep_maps(layer, maps, update=False)
         return layer
 
     def unblended(self, layer: Any) -> Finished | None:
@@ -245,15 +319,20 @@ class Workspace:
 
     def reblend(self, layer: Any, shown: Finished) -> None:
         """Puts another blend of the current result into its layers."""
-        if layer is self.result.value:
-            maps = outputs.republish(self.viewer, self.source.value, layer, shown)
-            self.views.keep_maps(layer, maps)
+        if layer is not self.result.value:
+            return
+        self.reblending = layer
+        try:
+            with self.views.changing(insist=False):
+                maps = outputs.republish(self.viewer, self.source.value, layer, shown)
+                self.views.keep_maps(layer, maps)
+        finally:
+            self.reblending = None
+        self.reblended()
 
-    def show_result(self, layer: Any, was: str | None, instead_of: Sequence[Any] = ()) -> None:
-        """Makes it the current result, and shows it in the view that the user `was` in."""
-        self.result.value = layer
-        self.views.show_result(instead_of, was)
-        self.viewer.layers.selection.active = layer
+    def show_result(self, layer: Any, view: str | None = None) -> None:
+        """Makes it the current result, and shows it."""
+        self.views.show_result(layer, view)
 
     def propose(self, arguments: Mapping[str, Any]) -> bool:
         """Whether any dock was there to take them."""

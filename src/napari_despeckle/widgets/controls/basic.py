@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from html import escape
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QFrame, QLabel, QScrollArea, QSizePolicy, QWidget
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.widgets.jobs import describe, notify
+
+_LINE = 80
 
 
 @contextmanager
@@ -31,9 +34,9 @@ def button(text: str, action: Callable[[], object], tooltip: str) -> PushButton:
     return made
 
 
-def text_line() -> Label:
+def text_line(tooltip: str = "") -> Label:
     """A label that wraps, and never reads a layer's name as markup."""
-    made = Label()
+    made = Label(tooltip=tooltip)
     made.native.setTextFormat(Qt.TextFormat.PlainText)
     made.native.setWordWrap(True)
     made.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Minimum)
@@ -44,12 +47,29 @@ def beside(*combos: ComboBox) -> Container[Widget]:
     """A row of labelled drop-downs. magicgui's own labels would be cut short."""
     row = group(across=True)
     for combo in combos:
-        label = Label(value=combo.label)
+        label = Label(value=combo.label, tooltip=combo.tooltip)
         label.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         narrow(combo).native.setMinimumContentsLength(2)
         combo.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         row.extend([label, combo])
     return row
+
+
+def finish_tooltips(root: QWidget) -> None:
+    """Gives each field's label the field's tooltip, as it is the word that one points at."""
+    for label in root.findChildren(QLabel):
+        row = label.parentWidget().layout()
+        if not label.toolTip() and row and row.count() == 2 and row.indexOf(label) == 0:
+            field = row.itemAt(1).widget()
+            label.setToolTip(field.toolTip() if field else "")
+    for widget in root.findChildren(QWidget):
+        widget.setToolTip(wrapping(widget.toolTip()))
+
+
+def wrapping(tooltip: str) -> str:
+    """Qt wraps only rich text, and would lay a long plain one across the screen."""
+    plain = len(tooltip) > _LINE and not tooltip.startswith("<qt>")
+    return f"<qt>{escape(tooltip, quote=False)}" if plain else tooltip
 
 
 def group(*widgets: Widget, across: bool = False, labels: bool = False) -> Container[Widget]:

@@ -34,20 +34,20 @@ class Form:
         self._writing = False
         self.strength = strength_slider()
         self.blend = ExactSlider(
-            "blend", 0.0, 1, 0.01, "The share of the source that is mixed back into the result."
+            "blend", 0.0, 1, 0.01, "Mixes this share of the speckle back into the result in sight."
         )
         self.neighbours = SpinBox(
             name="neighbours",
             label="Neighbours",
             max=_MOST_NEIGHBOURS,
             tooltip="So many frames on each side help to estimate each frame. They lie along "
-            " the last axis that is neither spatial nor of channels.",
+            "the last axis that is neither spatial nor of channels.",
         )
         self.axes = ComboBox(
             name="axes",
             label="Spatial axes",
             choices=self._axis_choices,
-            tooltip="Two axes filter each frame alone. Three filter the volume in 3D.",
+            tooltip="Two axes filter each frame alone. Pick three to filter a z-stack in 3D.",
         )
         self.channel_axis = ComboBox(
             name="channel_axis",
@@ -55,23 +55,33 @@ class Form:
             choices=self._channel_choices,
             nullable=True,
             value="auto",
-            tooltip="Each channel gets its own noise model. Automatic: an axis labelled c.",
+            tooltip="The axis of the channels, whose noise is measured one by one. Automatic: "
+            "an axis labelled c.",
         )
         self.channel_axis.null_string = "none"
         self.domain = ComboBox(
             name="domain",
             choices=[(AUTOMATIC if d == "auto" else d, d) for d in DOMAINS],
-            tooltip="What the values are. B-mode and OCT pictures are log: compressed for display.",
+            tooltip="What the pixel values stand for. log: a B-mode or OCT picture as "
+            "a scanner shows it. intensity: a camera's or detector's counts. amplitude: an echo's "
+            "envelope. db: decibels.",
         )
-        self.looks = OptionalField("looks", "The speckle's Gamma shape. Its variance is 1 / looks.")
+        self.looks = OptionalField(
+            "looks",
+            "How even the speckle is, as if so many scans had been averaged. 1 is the roughest.",
+        )
         self.grain = OptionalField(
-            "grain", "The speckle's size in pixels: one number, or one an axis.", tuple
+            "grain",
+            "The size of one speckle in pixels: one number, or two for down and across.",
+            tuple,
         )
         self.nodata = OptionalField(
-            "nodata", "A value to leave out, or none. Automatic: the black surround."
+            "nodata",
+            "The pixel value that means “nothing was scanned here”, and is left as it is. "
+            "Automatic finds the black around the scan. Type none to filter every pixel.",
         )
         self.keep_mean = CheckBox(
-            name="keep_mean", value=True, tooltip="Remove the method's brightness bias."
+            name="keep_mean", value=True, tooltip="Keep each area as bright as it was, on average."
         )
         self.noise_fields = group(self.domain, self.looks, self.grain, self.nodata, labels=True)
         self.parameters = group(labels=True)

@@ -1,6 +1,6 @@
 """Lists to pick layers and methods from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from magicgui.widgets import ComboBox
@@ -15,16 +15,25 @@ from napari_despeckle.widgets.layers.choice import Choice
 class LayerPicker(ComboBox):
     """Shows a `Choice` and sets it. Several pickers can share one."""
 
-    def __init__(self, choice: Choice, label: str, tooltip: str, none: str | None = None) -> None:
-        """`none` names the entry for no layer."""
-        self.choice, self.null_string = choice, f"‹{none}›"
+    def __init__(
+        self,
+        choice: Choice,
+        label: str,
+        tooltip: str,
+        none: str | None = None,
+        titles: Callable[[list[Any]], Mapping[Any, str]] | None = None,
+    ) -> None:
+        """`none` names the entry for no layer, and `titles` the layers, in place of their names."""
+        self.choice, self.null_string, self._titles = choice, f"‹{none}›", titles
         self._following = False
         super().__init__(choices=self._entries, label=label, tooltip=tooltip, nullable=bool(none))
         narrow(self)
         self.changed.connect(self._picked)
 
     def _entries(self, _: Any = None) -> list[tuple[str, Any]]:
-        return [(layer.name, layer) for layer in self.choice.offered]
+        layers = self.choice.offered
+        titles = self._titles(layers) if self._titles else {}
+        return [(titles.get(layer, layer.name), layer) for layer in layers]
 
     def reset_choices(self, *_: Any) -> None:
         before, chosen = self.value, self.choice.value
@@ -78,20 +87,34 @@ class MethodPicker(ComboBox):
                 self._suggesting = False
 
 
+def _state(ticked: bool) -> Any:
+    return Qt.CheckState.Checked if ticked else Qt.CheckState.Unchecked
+
+
 class TickList(QListWidget):
-    def __init__(self) -> None:
+    def __init__(self, tooltip: str = "") -> None:
         super().__init__()
         self._values: list[Any] = []
         self.setMinimumHeight(60)
+        self.setToolTip(tooltip)
+        self.chosen = False
+        """Whether anybody has set the ticks."""
+        self.itemChanged.connect(self._note_choice)
+
+    def _note_choice(self, *_: Any) -> None:
+        self.chosen = True
+
+    def suggest(self, ticked: Sequence[Any]) -> None:
+        if not self.chosen:
+            for row, value in enumerate(self._values):
+                self.item(row).setCheckState(_state(value in ticked))
+            self.chosen = False
 
     def offer(self, entries: Sequence[tuple[str, Any]], ticked: Sequence[Any]) -> None:
         self.clear()
         self._values = [value for _, value in entries]
         for text, value in entries:
-            item = QListWidgetItem(text, self)
-            item.setCheckState(
-                Qt.CheckState.Checked if value in ticked else Qt.CheckState.Unchecked
-            )
+            QListWidgetItem(text, self).setCheckState(_state(value in ticked))
 
     def ticked(self) -> list[Any]:
         return [

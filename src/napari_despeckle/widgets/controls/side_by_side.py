@@ -6,14 +6,14 @@ from typing import Any
 from magicgui.widgets import CheckBox, Slider
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.widgets.canvas.captions import short_titles
+from napari_despeckle.widgets.canvas.views import FLIP_KEY
 from napari_despeckle.widgets.controls.basic import beside, button, group, notifying
 from napari_despeckle.widgets.controls.pickers import LayerPicker
-from napari_despeckle.widgets.layers.changes import when_settled
+from napari_despeckle.widgets.layers import records
+from napari_despeckle.widgets.layers.changes import is_under_way
 from napari_despeckle.widgets.layers.choice import Choice
-from napari_despeckle.widgets.layers.curtain import Curtain
 from napari_despeckle.widgets.layers.listeners import Listeners
-from napari_despeckle.widgets.layers.records import is_scan
-from napari_despeckle.widgets.layers.views import FLIP_KEY
 from napari_despeckle.widgets.workspace import Workspace
 
 _CURTAIN_STEPS = 1000
@@ -22,22 +22,11 @@ _CURTAIN_STEPS = 1000
 class SideBySide:
     """A starts as the source and B as the current result."""
 
-    def __init__(
-        self, workspace: Workspace, compared: Callable[[], list[Any]], say: Callable[[str], None]
-    ) -> None:
-        self._workspace, self._compared, self._say = workspace, compared, say
-        viewer = self._viewer = workspace.viewer
-        self._views = workspace.views
-        self.a = LayerPicker(
-            Choice(viewer, is_scan, lambda: workspace.source.value),
-            "A",
-            "Shown left of the curtain.",
-        )
-        self.b = LayerPicker(
-            Choice(viewer, is_scan, lambda: workspace.result.value),
-            "B",
-            "Shown right of the curtain.",
-        )
+    def __init__(self, workspace: Workspace, compared: Callable[[], list[Any]]) -> None:
+        self._workspace, self._compared = workspace, compared
+        self._viewer, self._views = workspace.viewer, workspace.views
+        self.a = self._picker("A", workspace.source, "left")
+        self.b = self._picker("B", workspace.result, "right")
         self.grid = CheckBox(
             text="Grid", tooltip="The source beside every result, or beside every residual."
         )
@@ -54,30 +43,38 @@ class SideBySide:
             beside(self.a, self.b),
             group(self.grid, self.flip_button, self.curtain, self.position, across=True),
         )
-        self._curtain = Curtain(
-            viewer, lambda share: setattr(self.position, "value", round(share * _CURTAIN_STEPS))
-        )
-        self.is_open = False
+        self.is_open = self._flipping = False
         self.grid.changed.connect(self._show_grid)
-        for widget in (self.curtain, self.a, self.b):
-            widget.changed.connect(lambda: when_settled(self._show_curtain))
-        self.position.changed.connect(lambda value: self._curtain.move(value / _CURTAIN_STEPS))
+        self.curtain.changed.connect(self._show_curtain)
+        self.position.changed.connect(self._move_curtain)
+
+    def _picker(self, letter: str, leader: Choice, side: str) -> LayerPicker:
+        source = self._workspace.source
+
+        def titles(layers: list[Any]) -> dict[Any, str]:
+            return {} if source.value is None else short_titles(source.value, layers)
+
+        choice = Choice(self._viewer, self._can_be_compared, lambda: leader.value)
+        tooltip = f"Shown {side} of the curtain, and in turn with the other by Flip."
+        return LayerPicker(choice, letter, tooltip, titles=titles)
+
+    def _can_be_compared(self, layer: Any) -> bool:
+        """Results of other scans cannot."""
+        origins = (None, self._workspace.source.value)
+        own = layer is origins[1] or records.source_of(self._viewer, layer) in origins
+        return records.is_scan(layer) and own
 
     def open(self, listeners: Listeners) -> None:
         self.is_open, workspace = True, self._workspace
         self._viewer.bind_key(FLIP_KEY, self._on_key, overwrite=True)
-        for picker, leader in ((self.a, workspace.source), (self.b, workspace.result)):
-
-            def follow(choice: Choice = picker.choice, leader: Choice = leader) -> None:
-                choice.value = leader.value
-
-            listeners.add(follow, leader.changed)
-        listeners.add(self._draw_back, self._views.switching, workspace.source.changed)
-        listeners.add(self._follow_grid, self._views.changed)
+        listeners.add(self._follow_source, workspace.source.changed)
+        listeners.add(self._follow_result, workspace.result.changed)
+        listeners.add(self._follow_canvas, self._views.changed)
+        listeners.add(self._follow_canvas, self._views.canvas.curtain.moved)
+        listeners.add(self._pair_picked, self.a.choice.changed, self.b.choice.changed)
 
     def release(self) -> None:
         self.plain()
-        self._curtain.hide()
         self.is_open = False
         for key, action in list(self._viewer.keymap.items()):
             if action == self._on_key:
@@ -87,39 +84,65 @@ class SideBySide:
         with notifying():
             self.flip()
 
-    def _draw_back(self) -> None:
-        self.curtain.value = False
+    def _follow_source(self) -> None:
+        self.a.choice.value = self._workspace.source.value
+        self._follow_result()
+        self.b.reset_choices()
 
-    def _follow_grid(self) -> None:
-        with self.grid.changed.blocked():
-            self.grid.value = self._views.in_grid
+    def _follow_result(self) -> None:
+        if not self._flipping:
+            self.b.choice.value = self._workspace.result.value
+
+    def _follow_canvas(self) -> None:
+        views = self._views
+        place = round(views.canvas.curtain.share * _CURTAIN_STEPS)
+        shown = (
+            (self.grid, views.in_grid),
+            (self.curtain, views.has_curtain),
+            (self.position, place),
+        )
+        for control, value in shown:
+            with control.changed.blocked():
+                control.value = value
 
     def plain(self) -> None:
         self.grid.value = self.curtain.value = False
 
     def layers_changed(self) -> None:
-        if any(layer not in self._viewer.layers for layer in self._curtain.layers):
-            self._draw_back()
+        for picker in (self.a, self.b):
+            picker.choice.refresh()
 
-    def flip(self) -> None:
-        a, b = self.a.value, self.b.value
+    def _pair(self) -> tuple[Any, Any]:
+        a, b = self.a.choice.value, self.b.choice.value
         if a is b or a is None or b is None:
             raise DespeckleError("Pick two different layers as A and B.")
-        self.plain()
-        letter, shown = ("A", a) if b.visible else ("B", b)
-        self._views.show_layer(shown, (a, b))
-        self._say(f"Showing {letter}: {shown.name}")
+        return a, b
+
+    def flip(self) -> None:
+        """What is shown becomes the current result, and B stays what it was."""
+        (a, b), views = self._pair(), self._views
+        shown = a if views.scene.top is b else b
+        self._flipping = True
+        try:
+            with views.changing():
+                views.show_curtain(None)
+                views.show_result(shown, "result")
+        finally:
+            self._flipping = False
 
     def _show_grid(self) -> None:
         self._views.show_grid(self._compared() if self.grid.value else [])
-        self._follow_grid()
+        self._follow_canvas()
+
+    def _pair_picked(self) -> None:
+        if self._views.has_curtain and not is_under_way():
+            a, b = self.a.choice.value, self.b.choice.value
+            self._views.show_curtain(None if a is b or b is None else a, b)
 
     def _show_curtain(self) -> None:
-        if not self.is_open:
-            return
-        a, b = self.a.value, self.b.value
-        if self.curtain.value and a is not None and b is not None:
-            self._views.show_layer(b, (a, b))
-            self._curtain.show(a)
-        else:
-            self._curtain.hide()
+        with notifying():
+            self._views.show_curtain(*self._pair() if self.curtain.value else (None,))
+        self._follow_canvas()
+
+    def _move_curtain(self) -> None:
+        self._views.canvas.curtain.move(self.position.value / _CURTAIN_STEPS)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 from qtpy.QtCore import Qt
@@ -9,8 +10,9 @@ from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableW
 
 from napari_despeckle.io import table
 from napari_despeckle.pipeline.assessment import Assessment
-from napari_despeckle.widgets.layers.outputs import settings_of, sweep_step
-from napari_despeckle.widgets.layers.records import arguments_of, record_of
+from napari_despeckle.widgets.controls.basic import wrapping
+from napari_despeckle.widgets.layers.outputs import arguments_in_sight, settings_of, sweep_step
+from napari_despeckle.widgets.layers.records import record_of
 
 _FIRST_SHOWN = ("name", "verdict", "score", "psnr", "enl", "edge_preservation", "structure")
 _LEAST_WIDTH, _NAME_WIDTH, _ROW_HEIGHT, _PADDING = 390, 110, 19, 9
@@ -22,7 +24,7 @@ class Table(QTableWidget):
         super().__init__(0, len(columns))
         for index, column in enumerate(columns):
             self.setHorizontalHeaderItem(index, QTableWidgetItem(column.title))
-            self.horizontalHeaderItem(index).setToolTip(column.help)
+            self.horizontalHeaderItem(index).setToolTip(wrapping(column.help))
         self.setStyleSheet(_STYLE)
         self.verticalHeader().hide()
         self.verticalHeader().setMinimumSectionSize(_ROW_HEIGHT)
@@ -70,10 +72,8 @@ class Candidate:
     @classmethod
     def of(cls, viewer: Any, layer: Any) -> "Candidate":
         """A sweep is taken where its slider stands."""
-        record, arguments, step = record_of(layer), arguments_of(layer), sweep_step(viewer, layer)
-        if step is not None:
-            arguments = arguments | {"strength": record["strengths"][step]}
-        return cls(layer, record.get("seconds"), arguments, settings_of(viewer, layer), step)
+        seconds, arguments = record_of(layer).get("seconds"), arguments_in_sight(viewer, layer)
+        return cls(layer, seconds, arguments, settings_of(viewer, layer), sweep_step(viewer, layer))
 
     def judged(self, quality: Assessment) -> "Entry":
         return Entry(
@@ -121,21 +121,21 @@ class ResultsTable(Table):
         for place, key in enumerate(_FIRST_SHOWN):
             header.moveSection(header.visualIndex(table.KEYS.index(key)), place)
         header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
-        # Names of one source's results differ at the end.
-        self.setTextElideMode(Qt.TextElideMode.ElideLeft)
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.sortByColumn(table.KEYS.index("score"), Qt.SortOrder.DescendingOrder)
         self._on_pick = on_pick
         self.cellClicked.connect(lambda row, _: on_pick(self.in_order()[row]))
 
-    def fill(self, entries: Sequence[Entry], prefix: str = "") -> None:
-        """`prefix` is left off the names."""
+    def fill(self, entries: Sequence[Entry], titles: Sequence[str] = ()) -> None:
+        """`titles` are shown in place of the names."""
         self.entries = list(entries)
         self.setSortingEnabled(False)
         self.setRowCount(len(entries))
         for index, entry in enumerate(entries):
-            for column, value in enumerate(entry.cells):
-                text = table.shown(value)
-                self.setItem(index, column, _Cell(value, text.removeprefix(prefix), index))
+            name, *figures = entry.cells
+            for column, value in enumerate([titles[index] if titles else name, *figures]):
+                self.setItem(index, column, _Cell(value, table.shown(value), index))
+            self.item(index, 0).setToolTip(f"<qt>{escape(entry.name)}")
         self.setSortingEnabled(True)
         self.horizontalHeader().setSortIndicatorShown(False)
         self._fit()
@@ -168,6 +168,10 @@ class ResultsTable(Table):
             for index, (column, value) in enumerate(zip(table.COLUMNS, entry.cells, strict=True))
             if value is not None and self.isColumnHidden(index)
         )
+
+    def overflow_explained(self) -> str:
+        hidden = (c for index, c in enumerate(table.COLUMNS) if self.isColumnHidden(index))
+        return "<br>".join(f"<b>{column.title}</b>: {column.help}" for column in hidden)
 
     def in_order(self) -> list[Entry]:
         return [self.entries[self.item(row, 0).entry] for row in range(self.rowCount())]

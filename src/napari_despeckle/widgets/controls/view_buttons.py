@@ -6,14 +6,17 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QAbstractScrollArea, QAbstractSpinBox, QComboBox, QWidget
 
+from napari_despeckle.widgets.canvas.views import FLIP_KEY, VIEW_KEYS, VIEWS, Views
 from napari_despeckle.widgets.controls.basic import button, group
-from napari_despeckle.widgets.layers.views import FLIP_KEY, VIEW_KEYS, VIEWS, Views
 
 _HELP = {
-    "source": "The speckled layer.",
-    "result": "The current result, or the preview.",
-    "residual": "What was removed, f/u. It should look like even noise.",
-    "lambda": "Where the filter kept detail, or should have.",
+    "source": "The scan as it was opened, with its speckle.",
+    "result": "The current result, or the live preview.",
+    "residual": "What the filter took out: the source f over the result u. It should look like "
+    "even noise. Anatomy that you can see in it was taken out too.",
+    "lambda": "Lambda, a map of how much detail to keep at each place. “λ suggested” is bright "
+    "where the filter smoothed too much, and dark where speckle remains. “λ used” is bright where "
+    "the filter kept detail.",
 }
 
 

@@ -1,19 +1,18 @@
 """What every dock shares: its place in the workspace, and letting go of it when closed."""
 
 import weakref
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
-from magicgui.widgets import Container, ProgressBar, Widget
+from magicgui.widgets import Container, Widget
 from qtpy import PYSIDE6
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtWidgets import QDockWidget, QFileDialog
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.widgets.controls.basic import button, group
+from napari_despeckle.widgets.controls.basic import finish_tooltips
 from napari_despeckle.widgets.controls.pickers import LayerPicker
 from napari_despeckle.widgets.controls.view_buttons import KeyPass, ViewButtons
 from napari_despeckle.widgets.jobs import Runner, later
@@ -99,11 +98,16 @@ class Dock(Container[Widget]):
     def region_pickers(self) -> tuple[LayerPicker, LayerPicker]:
         """For the mask and the noise region."""
         return (
-            self.picker(self.workspace.mask, "mask", "Process only this region.", "everything"),
+            self.picker(
+                self.workspace.mask,
+                "mask",
+                "Filter only inside this Shapes or Labels layer. Each scan has its own.",
+                "everything",
+            ),
             self.picker(
                 self.workspace.noise_region,
                 "measure in",
-                "Measure the noise only in this region.",
+                "Measure the noise only inside this layer, best over even tissue.",
                 "anywhere",
             ),
         )
@@ -134,12 +138,12 @@ class Dock(Container[Widget]):
         for picker in self.pickers:
             listen(picker.reset_choices, picker.choice.changed)
         self.key_pass.watch(self.native)
+        finish_tooltips(self.native)
         self._follow_layers()
         self.opened()
 
     def _follow_layers(self) -> None:
         for picker in self.pickers:
-            picker.choice.refresh()
             picker.reset_choices()
         self.view_buttons.follow()
         self.layers_changed()
@@ -193,25 +197,3 @@ class Dock(Container[Widget]):
         if path.exists():
             raise DespeckleError(f"{path} exists. To replace it, choose it by its full name.")
         return path
-
-
-class RunControls:
-    """Run, Cancel and a progress bar around one runner."""
-
-    def __init__(self, dock: Dock, start: Callable[[], None], tooltip: str) -> None:
-        self.runner = dock.runner(on_state=self._show)
-        self.run = button("Run", start, tooltip)
-        self.cancel = button("Cancel", self.runner.cancel, "Stop, and add nothing.")
-        self.bar = ProgressBar(min=0, max=100)
-        self.row = group(self.run, self.cancel, self.bar, across=True)
-        self._has_input = False
-        self._show(None)
-
-    def set_has_input(self, has_input: bool) -> None:
-        self._has_input = has_input
-        self.run.enabled = has_input and not self.runner.busy
-
-    def _show(self, fraction: float | None) -> None:
-        self.run.enabled = self._has_input and fraction is None
-        self.cancel.enabled = fraction is not None
-        self.bar.value = round(100 * (fraction or 0))

@@ -10,22 +10,26 @@ from qtpy.QtWidgets import QSizePolicy, QTabWidget
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.methods import DEFAULT_METHOD, METHODS
+from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.warm_up import warm_up
+from napari_despeckle.widgets.canvas.captions import short_titles
 from napari_despeckle.widgets.controls.basic import beside, button, group, text_line
 from napari_despeckle.widgets.controls.fields import strength_slider
 from napari_despeckle.widgets.controls.pickers import MethodPicker, TickList
 from napari_despeckle.widgets.controls.side_by_side import SideBySide
 from napari_despeckle.widgets.controls.tables import Candidate, Entry
-from napari_despeckle.widgets.docks.base import Dock, RunControls
+from napari_despeckle.widgets.docks.base import Dock
 from napari_despeckle.widgets.docks.ranking import Ranking
-from napari_despeckle.widgets.layers.choice import Choice
+from napari_despeckle.widgets.docks.run_controls import RunControls
+from napari_despeckle.widgets.layers import geometry, placing, records
 from napari_despeckle.widgets.layers.finished import Finished
-from napari_despeckle.widgets.layers.records import is_scan
 from napari_despeckle.widgets.layers.slices import SourceSlice
+from napari_despeckle.widgets.measures.recommendation import recommended
 from napari_despeckle.widgets.request import Progress
 
 SWEEP = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
-_FIRST_TICKED = ("block_matching", "spatial_lambda", "log_tv", "lee")
+# The recommended method and the first of these are ticked, four in all.
+_USUAL, _TICKED = ("block_matching", "log_tv", "lee", "spatial_lambda"), 4
 _METHODS_TAB, _LAYERS_TAB, _SWEEP_TAB = range(3)
 
 
@@ -36,22 +40,25 @@ class CompareDock(Dock):
             self.workspace.source, "Image", "The speckled layer. Its current slice is compared."
         )
         self.reference = self.picker(
-            Choice(self.viewer, is_scan),
+            self.workspace.reference,
             "Reference",
-            "A clean image, for PSNR, SSIM, SNR and MAE.",
+            "The same scene without noise, if you have it. The table then also says how near each "
+            "result comes to it.",
             "none",
         )
         self.mask, self.noise_region = self.region_pickers()
-        self.methods, self.layers = TickList(), TickList()
-        self.methods.offer(
-            [(method.title, name) for name, method in METHODS.items()], _FIRST_TICKED
-        )
+        self.methods = TickList("The methods to run. The best for this noise is ticked for you.")
+        self.layers = TickList("Results that are already there, from any filter.")
+        self.methods.offer([(method.title, name) for name, method in METHODS.items()], _USUAL)
+        self.methods.chosen = False
+        self._measuring = self.runner(on_failure=lambda _: None)
+        """For the ticks alone. Run says what is wrong with the input."""
         self.strength = strength_slider()
         self.swept = MethodPicker(DEFAULT_METHOD, "The method to try at each strength.")
         self.controls = RunControls(self, self.start, "Fill the table from the open tab.")
         self._ranking = Ranking(self, self.controls.runner, self.show_entry)
         self.table, self.status = self._ranking.table, self._ranking.status
-        self.views = SideBySide(self.workspace, self._compared, self._say)
+        self.views = SideBySide(self.workspace, self._compared)
         self.pickers += [self.views.a, self.views.b]
         self.use_button = button(
             "Use this", self.use_entry, "Take the selected row's settings into Despeckle."
@@ -62,7 +69,10 @@ class CompareDock(Dock):
         self.figure_button = button(
             "Export figure",
             lambda: self._export(self.export_figure, ".png"),
-            "Save the results side by side, labelled.",
+            "Save the results side by side, labelled. In the Residual or λ view, their maps.",
+        )
+        self.clear_button = button(
+            "Clear", self.clear_results, "Remove the layers that Compare has made of this scan."
         )
         self._lay_out()
         self.reference.changed.connect(self._rescore)
@@ -89,7 +99,13 @@ class CompareDock(Dock):
                 self.status,
                 self.view_buttons.row,
                 self.views.rows,
-                group(self.use_button, self.csv_button, self.figure_button, across=True),
+                group(
+                    self.use_button,
+                    self.csv_button,
+                    self.figure_button,
+                    self.clear_button,
+                    across=True,
+                ),
             ]
         )
         for position, widget in ((2, self.tabs), (4, self.table)):
@@ -103,6 +119,7 @@ class CompareDock(Dock):
         self.views.open(self.listeners)
         self._ranking.open()
         self.listeners.add(self._input_changed, self.workspace.input_changed)
+        self._recommend()
 
     def closed(self) -> None:
         self.views.release()
@@ -117,21 +134,52 @@ class CompareDock(Dock):
         self.controls.runner.cancel()
         self._ranking.clear()
         self.layers_changed()
+        self._recommend()
+
+    def _recommend(self) -> None:
+        def tick(scan: Scan) -> None:
+            best = recommended(scan.noise)
+            self.methods.suggest(list(dict.fromkeys([best, *_USUAL]))[:_TICKED])
+            self.swept.suggest(best)
+
+        try:
+            yardstick = self.workspace.yardstick()
+        except DespeckleError:
+            self._measuring.cancel()
+        else:
+            self._measuring.submit(lambda _: yardstick.scan(), tick)
+
+    def _own_layers(self) -> list[Any]:
+        source = self.workspace.source.value
+        made = [] if source is None else records.having(self.viewer, records.made_from(source))
+        # Maps that were made for another filter's result have no owner.
+        return [x for x in made if records.record_of(x).get("owner") in ("compare", "sweep", None)]
+
+    def clear_results(self) -> None:
+        self.controls.runner.cancel()
+        with self.workspace.views.changing():
+            self.views.plain()
+            self._ranking.clear()
+            for layer in reversed(self._own_layers()):
+                placing.discard(self.viewer, layer)
 
     def layers_changed(self) -> None:
         source = self.workspace.source.value
         self._ranking.layers_changed()
         self.views.layers_changed()
-        others = [(x.name, x) for x in self.workspace.source.offered if x is not source]
-        self.layers.offer(others, self.layers.ticked())
+        others = [x for x in self.views.a.choice.offered if x is not source]
+        titles = {} if source is None else short_titles(source, others)
+        self.layers.offer([(title, x) for x, title in titles.items()], self.layers.ticked())
         self.controls.set_has_input(source is not None)
 
     def _compared(self) -> list[Any]:
         results = [entry.layer for entry in self.table.entries] or self.layers.ticked()
         results = results or [self.workspace.result.value]
-        return list(filter(None, dict.fromkeys([self.reference.value, *results])))
+        layers = dict.fromkeys([self.reference.value, *results])
+        return [x for x in layers if x not in (None, self.workspace.source.value)]
 
     def start(self) -> None:
+        self.workspace.request({})  # Raises if there is no source.
         place = SourceSlice.current(self.viewer, self.workspace.source.value)
         tab = self.tabs.currentIndex()
         ticked = self.layers.ticked() if tab == _LAYERS_TAB else self.methods.ticked()
@@ -156,6 +204,9 @@ class CompareDock(Dock):
             for method, strength in runs
         ]
 
+        # Its work would count in the methods' times.
+        self.workspace.views.end_preview()
+
         def work(progress: Progress) -> list[Finished]:
             finished = []
             for done, request in enumerate(requests):
@@ -169,10 +220,10 @@ class CompareDock(Dock):
             return finished
 
         def show(finished: list[Finished]) -> None:
-            was = self.workspace.views.current
-            self.views.plain()
-            candidates = add(place, finished)
-            self.workspace.show_result(candidates[-1].layer, was)
+            with self.workspace.views.changing():
+                self.views.plain()
+                candidates = add(place, finished)
+                self.workspace.show_result(candidates[-1].layer)
             # A sweep has given the viewer another axis.
             extra = self.viewer.dims.ndim - len(place.point)
             point = (0.0,) * extra + place.point[max(-extra, 0) :]
@@ -195,16 +246,14 @@ class CompareDock(Dock):
         self._ranking.rescore(self.reference.value)
 
     def show_entry(self, entry: Entry) -> None:
-        workspace, dims = self.workspace, self.viewer.dims
-        if entry.step is not None:
-            dims.set_point(dims.ndim - entry.layer.ndim, entry.step)
-        if self.views.curtain.value:
-            workspace.result.value = self.views.b.value = entry.layer
-        else:
-            was, self.views.grid.value = workspace.views.current, False
-            others = [workspace.source.value, *(row.layer for row in self.table.entries)]
-            workspace.show_result(entry.layer, was, others)
-        self._ranking.describe()
+        """On the slice that was scored."""
+        viewer, views = self.viewer, self.workspace.views
+        with views.changing():
+            views.show_result(entry.layer)
+            if place := self._ranking.place:
+                geometry.go_to_pixel(viewer, place.layer, geometry.corner_of(place.index))
+            if entry.step is not None:
+                viewer.dims.set_point(viewer.dims.ndim - entry.layer.ndim, entry.step)
 
     def use_entry(self) -> None:
         entry = self._ranking.current

@@ -11,7 +11,7 @@ from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.widgets.controls.basic import button, group, scrolling, text_line
 from napari_despeckle.widgets.controls.form import Form, given_by
-from napari_despeckle.widgets.docks.base import Dock, RunControls
+from napari_despeckle.widgets.docks.base import Dock
 from napari_despeckle.widgets.docks.film_export import FilmExport
 from napari_despeckle.widgets.docks.folder_run import FolderRun
 from napari_despeckle.widgets.docks.method_choice import COMPILING, MethodChoice
@@ -19,10 +19,11 @@ from napari_despeckle.widgets.docks.noise_overlay import NoiseOverlay
 from napari_despeckle.widgets.docks.noise_tools import NoiseTools
 from napari_despeckle.widgets.docks.preview import Preview
 from napari_despeckle.widgets.docks.recipe_tools import RecipeTools
+from napari_despeckle.widgets.docks.run_controls import RunControls
 from napari_despeckle.widgets.given import Given
 from napari_despeckle.widgets.layers import geometry
 from napari_despeckle.widgets.layers.finished import Finished
-from napari_despeckle.widgets.layers.records import record_of
+from napari_despeckle.widgets.layers.records import arguments_of
 from napari_despeckle.widgets.measures.summary import noise_in_words
 from napari_despeckle.widgets.request import Progress, Request
 
@@ -42,7 +43,8 @@ class MethodDock(Dock):
         self.scope = ComboBox(
             label="Apply to",
             choices=[WHOLE_STACK, CURRENT_SLICE],
-            tooltip="Either way, the noise is measured on the whole stack.",
+            tooltip="All frames or slices, or only the one in sight. Either way, the noise is "
+            "measured on all of them.",
         )
         self.live = CheckBox(text="Live preview", tooltip="Filter the visible region as you work.")
         self.keep = CheckBox(
@@ -50,9 +52,15 @@ class MethodDock(Dock):
             tooltip="Add new layers, instead of updating this method's.",
         )
         self.controls = RunControls(
-            self, self.start, "Add the result, the residual f/u and the λ-map."
+            self,
+            self.start,
+            "Despeckle the image. This adds the result, and two maps to check it by.",
         )
-        self.noise_line = text_line()
+        self.noise_line = text_line(
+            "What was measured in the image. Looks say how even the speckle is: 1 is the "
+            "roughest. Grain is the size of one speckle, down and across. Log-compressed means "
+            "grey levels as a scanner displays them."
+        )
         self.more = button(
             "▸ Noise, mask and parameters", self._toggle_fold, "All are automatic until set."
         )
@@ -72,7 +80,7 @@ class MethodDock(Dock):
         """What the fields were last made to agree with."""
         self._running_on: Any = None
         self._lay_out()
-        self.live.changed.connect(self._update_preview)
+        self.live.changed.connect(self._live_changed)
         self.form.blend.changed.connect(self._blend)
         self.set_open(True)
 
@@ -113,7 +121,9 @@ class MethodDock(Dock):
     def opened(self) -> None:
         workspace, camera = self.workspace, self.viewer.scene.camera.events
         listen = self.listeners.add
-        listen(self._update_preview, self.viewer.dims.events.point, camera.center, camera.zoom)
+        listen(self.preview.follow, self.viewer.dims.events.point, first=True)
+        listen(self.preview.follow, self.viewer.dims.events.order, camera.center, camera.zoom)
+        listen(self._follow_blend, workspace.result.changed)
         listen(self.noise_overlay.update, self.viewer.dims.events.point)
         listen(self._source_changed, workspace.source.changed)
         listen(self.input_changed, workspace.input_changed)
@@ -147,6 +157,7 @@ class MethodDock(Dock):
 
     def _source_changed(self) -> None:
         self.preview.clear()
+        self.controls.reset()
         if self.status.value != COMPILING:
             self._say("")
 
@@ -199,31 +210,44 @@ class MethodDock(Dock):
         self.noise_overlay.update()
         self._update_preview()
 
+    def _live_changed(self) -> None:
+        if self.live.value:
+            self.workspace.views.begin_preview(self._stop_preview)
+        self._update_preview()
+        self._follow_blend()
+
+    def _stop_preview(self) -> None:
+        self.live.value = False
+
     def _update_preview(self) -> None:
         source = self.workspace.source.value
         if not self.live.value and self.preview.active:
             self.preview.clear()
         if self.scan is None:
             return
-        self.noise_line.value = self._noise_words
+        self.noise_line.value = self._noise_words + self._choice.hint_for(self.scan)
         if self.live.value:
             try:
-                self.preview.update(source, self.scan, Settings.checked(self.request().arguments))
+                asked = self.request().arguments
+                self.preview.update(source, self.scan, Settings.checked(asked), asked)
             except DespeckleError as error:
                 self.preview.clear()
                 self._show_problem(str(error))
 
+    def _follow_blend(self) -> None:
+        """The slider stands at the blend of the result that it would change."""
+        layer = self.workspace.result.value
+        if self.workspace.unblended(layer) and not (self.live.value or self.keep.value):
+            self._blending.cancel()
+            self.form.blend.write(arguments_of(layer)["blend"])
+
     def _blend(self) -> None:
-        """Nothing is filtered again: the preview or this method's result is mixed anew."""
+        """Nothing is filtered again: the preview or the current result is mixed anew."""
         layer, share = self.workspace.result.value, self.form.blend.read()
         plain = self.workspace.unblended(layer)
         if self.live.value:
             self._update_preview()
-        elif (
-            plain
-            and not self.keep.value
-            and (record_of(layer)["owner"], plain.asked["method"]) == ("run", self.method.value)
-        ):
+        elif plain and not self.keep.value:
 
             def show(shown: Finished) -> None:
                 if self.workspace.unblended(layer) is plain:
@@ -258,20 +282,21 @@ class MethodDock(Dock):
         plane = [axis for axis in geometry.displayed_axes(self.viewer, layer) if axis in whole]
         in_sight = geometry.current_slice(self.viewer, layer, plane)
         self._running_on = layer
+        self.preview.rest()
 
         def work(progress: Progress) -> tuple[Finished, Finished]:
             plain = request.run(index, in_sight, progress)
             return plain, plain.blended(request.arguments["blend"])
 
         def show(done: tuple[Finished, Finished]) -> None:
-            workspace, plain = self.workspace, done[0]
-            was, self.live.value = workspace.views.current, False
-            workspace.views.show_grid([])
-            result = workspace.publish(layer, *done, keep=keep)
-            if layer is workspace.source.value:
-                workspace.show_result(result, was)
-                if self.form.blend.read() != request.arguments["blend"]:
-                    self._blend()
+            workspace, plain, share = self.workspace, done[0], self.form.blend.read()
+            with workspace.views.changing(insist=False):
+                result = workspace.publish(layer, *done, keep=keep)
+                if layer is workspace.source.value:
+                    workspace.show_result(result)
+            if layer is workspace.source.value and share != request.arguments["blend"]:
+                self.form.blend.write(share)
+                self._blend()
             timing = (
                 "Slices are computed as you view them."
                 if plain.seconds is None

@@ -26,6 +26,10 @@ class FilmExport:
 
     def _subject(self) -> tuple[SourceSlice, int | None]:
         source, result = self._workspace.source.value, self._workspace.result.value
+        if self._workspace.views.preview is not None:
+            raise DespeckleError(
+                "The canvas shows the preview. Press Run first, to export all of it."
+            )
         if source is None or result is None:
             raise DespeckleError("There is no result to export. Press Run first.")
         if self._runner.busy:

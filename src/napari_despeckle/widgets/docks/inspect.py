@@ -6,26 +6,45 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
-from napari.layers import Shapes
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QTabWidget
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.widgets.canvas import captions
 from napari_despeckle.widgets.controls import plots
 from napari_despeckle.widgets.controls.basic import button, group, text_line
 from napari_despeckle.widgets.docks.base import Dock
 from napari_despeckle.widgets.docks.region_tools import RegionTools
 from napari_despeckle.widgets.layers import axes, geometry, records
-from napari_despeckle.widgets.layers.choice import Choice
-from napari_despeckle.widgets.layers.outputs import settings_of
 from napari_despeckle.widgets.layers.overlays import StructureOverlay
 from napari_despeckle.widgets.layers.regions import Numbering, new_region_layer, outlines
 from napari_despeckle.widgets.layers.slices import SourceSlice
-from napari_despeckle.widgets.measures.judging import Judge, advice, maps_of
+from napari_despeckle.widgets.measures.judging import Judge, maps_of
 from napari_despeckle.widgets.measures.residual import Inspection, inspect
 
 _REST_MILLISECONDS = 200
+_FIGURES_HELP = (
+    "f is the source and u the result, so f/u is what was taken out. Were that only speckle, "
+    "its mean and variance would be the expected ones. Structure is where it holds anatomy too. "
+    "Equivalent looks say how smooth the result is: more is smoother."
+)
+_CONTRAST_HELP = (
+    "Between the selected or first region and the next, before and after. CNR is their contrast "
+    "over their noise. gCNR runs from 0, where their values overlap fully, to 1, where not at all."
+)
+_CURSOR_HELP = (
+    "Under the cursor: the source f, the result u, and their ratio. λ suggested is about 1 "
+    "where the smoothing was right, higher where it took detail, and lower where it left speckle. "
+    "λ used is higher where the filter kept detail."
+)
+_TABS = {
+    "Histogram": "The values of what was taken out, beside those of pure speckle.",
+    "Correlation": "How alike nearby pixels are in what was taken out, and in pure speckle.",
+    "Profile": "The source and the result along a line.",
+    "Regions": "The figures of each region, and whether it is real.",
+    "Time": "Each region through the loop.",
+}
 
 
 @dataclass(frozen=True)
@@ -33,9 +52,11 @@ class _Shown:
     """What an inspection is of."""
 
     place: SourceSlice
-    where: tuple[geometry.Index, geometry.Index]
+    where: tuple[geometry.Index, geometry.Index, int]
     line: Array | None
     region: int | None
+    title: str
+    arguments: dict[str, Any]
 
 
 class InspectDock(Dock):
@@ -47,7 +68,7 @@ class InspectDock(Dock):
         )
         self.source = self.picker(workspace.source, "Source", "The layer that it came from.")
         self.region = self.picker(
-            Choice(self.viewer, lambda x: isinstance(x, Shapes) and records.is_region(x)),
+            workspace.regions,
             "Regions",
             "The selected or first shape is judged, and all are measured. A line sets the profile.",
             "whole image",
@@ -58,13 +79,17 @@ class InspectDock(Dock):
         self.overlay = CheckBox(
             text="Show where", tooltip="Red marks where the residual holds more than speckle."
         )
-        self.verdict, self.figures, self.contrast, self.cursor = (text_line() for _ in range(4))
+        self.subject, self.verdict = text_line("What is judged."), text_line()
+        helps = (_FIGURES_HELP, _CONTRAST_HELP, _CURSOR_HELP)
+        self.figures, self.contrast, self.cursor = map(text_line, helps)
         self.verdict.native.setStyleSheet("font-weight: bold")
         self.histogram, self.correlation = plots.Histogram(), plots.Autocorrelation()
         self.profile, self.regions = plots.Profile(), RegionTools(self)
         self.inspection: Inspection | None = None
         self._shown: _Shown | None = None
         self._asked: Any = None
+        self._of: Any = None
+        self._previews = 0
         self._overlay, self._numbering = StructureOverlay(self.viewer), Numbering()
         self._runner = self.runner(on_failure=self._show_problem)
         self._rest = QTimer(self.native, singleShot=True)
@@ -77,18 +102,17 @@ class InspectDock(Dock):
 
     def _lay_out(self) -> None:
         self.tabs = QTabWidget()
-        self.tabs.addTab(self.histogram, "Histogram")
-        self.tabs.addTab(self.correlation, "Correlation")
-        self.tabs.addTab(self.profile, "Profile")
-        self.tabs.addTab(self.regions.table_page.native, "Regions")
-        self.tabs.addTab(self.regions.series_page.native, "Time")
+        natives = self.regions.table_page.native, self.regions.series_page.native
+        pages = (self.histogram, self.correlation, self.profile, *natives)
+        for page, (title, tooltip) in zip(pages, _TABS.items(), strict=True):
+            self.tabs.setTabToolTip(self.tabs.addTab(page, title), tooltip)
         self.tabs.setStyleSheet("QTabBar::tab { padding: 3px 4px }")
         self.tabs.setUsesScrollButtons(False)
         pickers = group(self.result, self.source, self.region, labels=True)
         tools = group(self.draw, self.overlay, across=True)
-        words = [self.verdict, self.figures, self.contrast, self.cursor]
+        words = [self.subject, self.verdict, self.figures, self.contrast, self.cursor]
         self.extend([pickers, self.view_buttons.row, tools, *words])
-        self.native.layout().insertWidget(5, self.tabs, 1)
+        self.native.layout().insertWidget(6, self.tabs, 1)
 
     def opened(self) -> None:
         viewer, workspace, listen = self.viewer, self.workspace, self.listeners.add
@@ -98,6 +122,8 @@ class InspectDock(Dock):
         listen(self._moved, viewer.dims.events.point, camera.center, camera.zoom)
         listen(self._watch, workspace.result.changed, self.region.choice.changed)
         listen(self._restart, workspace.input_changed)
+        listen(self._follow_canvas, workspace.views.changed)
+        listen(self._previewed, workspace.views.previewed)
         self._follow_theme()
         self._watch()
         self._update()
@@ -110,7 +136,7 @@ class InspectDock(Dock):
 
     def let_go(self) -> None:
         super().let_go()
-        self.inspection = self._shown = self._asked = None
+        self.inspection = self._shown = self._asked = self._of = None
 
     def layers_changed(self) -> None:
         if self._overlay.was_deleted:
@@ -128,12 +154,23 @@ class InspectDock(Dock):
         self.regions.want_series(self.tabs.currentWidget() is self.regions.series_page.native)
 
     def _show_picked(self) -> None:
-        if self.workspace.views.can_show("result"):
-            self.workspace.views.show("result")
+        if (result := self.workspace.result.value) is not None:
+            self.workspace.show_result(result)
+
+    def _follow_canvas(self) -> None:
+        if self.workspace.views.subject is not self._of:
+            self._watch()
+
+    def _previewed(self) -> None:
+        self._previews += 1
+        self._moved()
 
     def _watch(self) -> None:
         self.watched.clear()
-        if (result := self.workspace.result.value) is not None:
+        if self.workspace.views.subject is not self._of:
+            self._show_problem("")
+        result = self._of = self.workspace.views.subject
+        if result is not None and result is not self.workspace.views.preview:
             names = ("data", "metadata", "translate", "scale")
             self.watched.add(self._restart, *(result.events[name] for name in names))
         if (shapes := self.region.choice.value) is not None:
@@ -167,13 +204,19 @@ class InspectDock(Dock):
 
     def _ask(self) -> None:
         workspace, layers, drawn = self.workspace, self.viewer.layers, self.region.choice.value
-        result, source = workspace.result.value, workspace.source.value
+        result, source = workspace.views.subject, workspace.source.value
         self._numbering.show(drawn)
-        if result is source or result not in layers or source not in layers:
+        if result is None or source not in layers:
             of = "" if source is None else f" on “{source.name}”"
             raise DespeckleError(f"Run a method{of}, or pick a result and its source here.")
-        place = SourceSlice.current(self.viewer, source)
-        where = (place.index, geometry.matching_index(source, result, place.index, place.point))
+        if not geometry.has_slice(self.viewer, result):
+            if result is workspace.views.preview:
+                return
+            only = captions.extent_of(self.viewer, source, result)
+            raise DespeckleError(f"This result is of {only} only. Press Result to go there.")
+        place = SourceSlice.current(self.viewer, source, result)
+        own = geometry.matching_index(source, result, place.index, place.point)
+        where = (place.index, own, self._previews)
         shapes = outlines(source, drawn, place.axes) if drawn in layers else []
         ranked = sorted(shapes, key=lambda shape: not shape.selected)
         asked = (where, [(shape.number, shape.points.tolist()) for shape in ranked])
@@ -184,7 +227,11 @@ class InspectDock(Dock):
         corner = [place.index[axis].start for axis in place.axes]
         regions = [shape.points - corner for shape in ranked if shape.closed]
         line = next((shape.points - corner for shape in ranked if not shape.closed), None)
-        shown = _Shown(place, where, line, next((x.number for x in ranked if x.closed), None))
+        first = next((shape.number for shape in ranked if shape.closed), None)
+        title = captions.in_full(self.viewer, source, result)
+        title = f"Preview: {title}" if result is workspace.views.preview else title
+        title = ", ".join(filter(None, [title, place.position]))
+        shown = _Shown(place, where, line, first, title, records.arguments_of(result))
         used = records.map_of(self.viewer, result, "lambda")
         used = place.of(used) if used and records.record_of(used)["lambda_kind"] == "used" else None
         data, planes = place.of(source), (place.of(result), used, place.processed(result))
@@ -195,7 +242,7 @@ class InspectDock(Dock):
             if earlier is None and records.role_of(result) is None:
                 maps = maps_of(found.whole, place, place.placement, found.lambda_map)
                 workspace.views.keep_maps(result, maps)
-            self._show(found, result, shown)
+            self._show(found, shown)
 
         # A frame is always finished, or a loop that plays would never show a new one.
         self._runner.submit(
@@ -205,18 +252,15 @@ class InspectDock(Dock):
     def _show_problem(self, message: str) -> None:
         self.inspection = self._shown = None
         self.verdict.value = message
-        self.figures.value = self.contrast.value = self.cursor.value = ""
+        self.subject.value = self.figures.value = self.contrast.value = self.cursor.value = ""
         for plot in (self.histogram, self.correlation, self.profile):
             plot.blank()
         self._show_overlay()
 
-    def _show(self, found: Inspection, result: Any, shown: _Shown) -> None:
-        quality = found.judged
-        self.verdict.value = advice(quality, records.arguments_of(result))
-        region = f"region {shown.region}" if shown.region else ""
-        settings = settings_of(self.viewer, result)
-        heading = ", ".join(filter(None, [region, shown.place.position, settings]))
-        self.figures.value = (heading and f"{heading[0].upper()}{heading[1:]}. ") + found.figures
+    def _show(self, found: Inspection, shown: _Shown) -> None:
+        quality, self.subject.value = found.judged, shown.title
+        self.verdict.value = found.headline(shown.region, shown.arguments)
+        self.figures.value = found.figures_of(shown.region)
         self.contrast.value = found.contrast_in_words
         self.histogram.draw(found.speckle_removed, quality.noise.looks)
         self.correlation.draw(found.correlation, quality.noise)
@@ -236,7 +280,7 @@ class InspectDock(Dock):
         found, shown, position = self.inspection, self._shown, self.viewer.cursor.position
         if not found or not shown or len(position) != self.viewer.dims.ndim:
             return
-        place, point = shown.place, shown.place.layer.world_to_data(position)
+        place, point = shown.place, geometry.data_point(self.viewer, shown.place.layer, position)
         at = tuple(round(point[axis]) - place.index[axis].start for axis in place.axes)
         if not all(0 <= i < n for i, n in zip(at, found.plane.valid.shape, strict=True)):
             self.cursor.value = "Point at the image for f, u, f/u and λ."

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from napari_despeckle.methods import DEFAULT_METHOD, METHODS
 from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.warm_up import warm_up
-from napari_despeckle.widgets.controls.basic import text_line
+from napari_despeckle.widgets.controls.basic import finish_tooltips, text_line
 from napari_despeckle.widgets.controls.form import Form
 from napari_despeckle.widgets.controls.pickers import MethodPicker
 from napari_despeckle.widgets.docks.base import Dock
+from napari_despeckle.widgets.measures.recommendation import recommended
 
-FOR_LOG_COMPRESSED = "learned"
 COMPILING = "Compiling in the background. The first run may wait for it."
 
 
@@ -19,9 +19,10 @@ class MethodChoice:
         self._dock, self._form, self._on_change = dock, form, on_change
         self.picker = MethodPicker(
             form.method.name,
-            "Learned suits B-mode, and Block matching any speckle. Log TV is quick and good.",
+            "The best for the noise that was found is picked for you. Learned suits B-mode, OCT, "
+            "fluorescence and volumes, and Block matching fine speckle. Log TV is quick and good.",
         )
-        self.picker.chosen = fixed
+        self.picker.chosen = self._fixed = fixed
         self.summary, self.status = text_line(), text_line()
         self._compiling = dock.runner(on_failure=self._unusable)
         self.picker.changed.connect(self.follow)
@@ -31,6 +32,7 @@ class MethodChoice:
         if method is not form.method:
             form.set_method(method)
             self._dock.key_pass.watch(form.parameters.native)
+            finish_tooltips(form.parameters.native)
         by_slice = "" if method.volumetric else " It takes a volume slice by slice."
         self.summary.value = f"{method.summary}{by_slice} ({method.citation})"
         self.status.value = COMPILING
@@ -48,6 +50,10 @@ class MethodChoice:
     def suggest_for(self, scan: Scan) -> None:
         """Never over a choice, and to set one of a method's parameters is to choose it."""
         if not self._form.parameters_edited:
-            models = scan.noise.channels or [scan.noise]
-            suits = len(scan.source.spacing) == 2 and all(m.domain == "log" for m in models)
-            self.picker.suggest(FOR_LOG_COMPRESSED if suits else DEFAULT_METHOD)
+            self.picker.suggest(recommended(scan.noise))
+
+    def hint_for(self, scan: Scan) -> str:
+        """For a user whose choice was made for another scan."""
+        best = recommended(scan.noise)
+        silent = self._fixed or best == self.picker.value or not scan.noise.has_speckle
+        return "" if silent else f" {METHODS[best].title} does best on such noise."

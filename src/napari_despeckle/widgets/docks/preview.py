@@ -5,113 +5,201 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
-import numpy as np
+from napari.qt import QtViewer
+from qtpy.QtCore import QTimer
 
 from napari_despeckle.pipeline.scan import Scan
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.widgets.docks.base import Dock
-from napari_despeckle.widgets.layers import geometry, outputs, placing, records
-from napari_despeckle.widgets.layers.finished import Finished
+from napari_despeckle.widgets.layers import axes, geometry, outputs, placing, records
+from napari_despeckle.widgets.layers.finished import Finished, settings_in_words
 from napari_despeckle.widgets.layers.geometry import Index
 from napari_despeckle.widgets.layers.maps import Maps
 from napari_despeckle.widgets.measures.glimpse import Glimpses
+from napari_despeckle.widgets.measures.reel import Reel
 
 _MOST_SIDE = 1024
 _PATIENCE_SECONDS = 0.25
+# Other frames are begun once a slider or the camera has rested so long.
+_REST_MILLISECONDS = 150
+# After so long the work ahead gives its thread to any other job that waits.
+_TURN_SECONDS = 2.0
+# Of data that lie on disk, no more frames are read until the user leaves this one.
+_LAZY_REACH = 4
 
 
 class Preview:
+    """Its layer always lies on the frame that its pixels were made from."""
+
     def __init__(self, dock: Dock, on_failure: Callable[[str], None]) -> None:
-        self._viewer, self._views = dock.viewer, dock.workspace.views
-        self._runner = dock.runner(on_failure=on_failure)
+        self._viewer, self._views, self._dock = dock.viewer, dock.workspace.views, dock
+        self._on_failure = on_failure
+        self._runner = dock.runner(on_failure=self._failed)
+        self._ahead = dock.runner(on_failure=self._failed, on_poll=self._show_if_made)
+        self._rest = QTimer(dock.native, singleShot=True, interval=_REST_MILLISECONDS)
+        self._rest.timeout.connect(self._work_ahead)
         self.layer: Any = None
+        self.reel: Reel | None = None
         self._source: Any = None
-        self._glimpses: Glimpses | None = None
         self._index: Index = ()
-        self._axes: tuple[int, ...] = ()
-        self._plain: Finished | None = None
+        self._part: object = None
+        self._arguments: dict[str, Any] = {}
+        self._shown: tuple[Finished, Reel, float] | None = None
         self._share = 0.0
+        self._halted = self._holding = False
 
     @property
     def active(self) -> bool:
-        return self._glimpses is not None
+        return self.reel is not None
 
-    def update(self, source: Any, scan: Scan, settings: Settings) -> None:
-        index = geometry.visible_region(self._viewer, source, _MOST_SIDE)
-        axes = geometry.displayed_axes(self._viewer, source)
-        plain, glimpses = replace(settings, blend=0.0), self._glimpses
-        stale = glimpses is None or glimpses.scan is not scan or glimpses.settings != plain
-        if axes != self._axes:
-            self._plain = None
-        moved, self._index, self._axes, self._source = index != self._index, index, axes, source
-        if settings.blend != self._share:
-            self._share = settings.blend
-            self._show()
-        elif moved:
-            self._follow_frame()
-        if glimpses is None or stale:
-            glimpses = self._glimpses = Glimpses(scan, plain)
-        elif not moved:
-            return
+    def update(self, source: Any, scan: Scan, settings: Settings, asked: dict[str, Any]) -> None:
+        """`asked` are the user's arguments, for the caption."""
+        plain, reel = replace(settings, blend=0.0), self.reel
+        self._source, self._share, self._arguments = source, settings.blend, asked
+        if reel is None or reel.glimpses.scan is not scan or reel.glimpses.settings != plain:
+            self._begin(Glimpses(scan, plain), _PATIENCE_SECONDS)
+        else:
+            self.follow()
+
+    def _in_sight(self) -> tuple[Index, object]:
+        """The pixels on the canvas, and what of that is the same on every frame."""
+        plane = geometry.displayed_axes(self._viewer, self._source)
+        index = geometry.visible_region(self._viewer, self._source, _MOST_SIDE)
+        return index, [(axis, index[axis]) for axis in plane]
+
+    def _begin(self, glimpses: Glimpses, patience: float) -> None:
+        source, (self._index, self._part) = self._source, self._in_sight()
+        self.rest()
+        self._halted, self.reel = False, Reel(glimpses, self._index, geometry.shape_of(source))
+        plane = geometry.displayed_axes(self._viewer, source)
+        self.reel.along = axes.time_axis(source, [*plane, axes.channel_axis(source)])
+        if glimpses.scan.source.lazy:
+            self.reel.reach = _LAZY_REACH
+        self._make_now(self.reel, patience)
+
+    def _make_now(self, reel: Reel, patience: float) -> None:
+        """The present frame, on all cores."""
+        index, arguments = self._index, self._arguments
 
         def arrive(finished: Finished) -> None:
-            if axes == self._axes:
-                self._plain = finished
-                self._show()
+            reel.keep(finished)
+            if reel is self.reel:
+                self._show_if_made()
+                self._rest.start()
+            else:
+                # A slider that never rests still shows results, under their own settings.
+                self._show(finished, reel, arguments)
 
-        # A frame is always finished, or a loop that outruns the method would never show one.
-        patience = _PATIENCE_SECONDS if stale else inf
-        self._runner.submit(lambda progress: glimpses.at(index, progress), arrive, patience)
+        self._runner.submit(lambda progress: reel.glimpses.at(index, progress), arrive, patience)
 
-    def _placement(self, finished: Finished) -> dict[str, Any]:
-        """On the frame that the viewer shows. Until that is ready the last one stands in for it,
-        or the speckled source would flash through."""
-        corner = [
-            finished.offset[axis] if axis in self._axes else part.start
-            for axis, part in enumerate(self._index)
-        ]
-        return geometry.placement(self._source, corner)
+    def follow(self) -> None:
+        """Call it when the camera or the playhead has moved, before napari slices the layers."""
+        if (reel := self.reel) is None or self._holding or self._source not in self._viewer.layers:
+            return
+        index, part = self._in_sight()
+        if part != self._part:
+            self._begin(reel.glimpses, inf)
+            return
+        if index != self._index:
+            ready, reel.reach = reel.get(index) is not None, max(geometry.shape_of(self._source))
+            waits = not ready and not self._halted and self._is_playing()
+            reel.move_to(index, waiting=waits)
+            if waits:
+                self._hold_playhead()
+            else:
+                self._index = index
+            if ready or waits or reel.is_moving:
+                self._work_ahead()
+            else:
+                self._ahead.cancel()
+                self._make_now(reel, _PATIENCE_SECONDS)
+        self._show_if_made()
+
+    def _is_playing(self) -> bool:
+        window = self._dock.native
+        while window.parent() is not None:
+            window = window.parent()
+        qt_viewer = window.findChild(QtViewer)
+        return qt_viewer is not None and qt_viewer.dims.is_playing
+
+    def _hold_playhead(self) -> None:
+        """The loop goes at the method's pace, so that no speckled frame flashes by."""
+        self._holding = True
+        try:
+            geometry.go_to_pixel(self._viewer, self._source, geometry.corner_of(self._index))
+        finally:
+            self._holding = False
+
+    def _work_ahead(self) -> None:
+        reel = self.reel
+        if reel is None or self._halted or self._ahead.busy or self._runner.busy or reel.is_full:
+            return
+
+        def go_on(_: None) -> None:
+            self._show_if_made()
+            self._work_ahead()
+
+        self._ahead.submit(lambda progress: reel.fill(progress, _TURN_SECONDS), go_on)
+
+    def rest(self) -> None:
+        """Leaves the cores to other work, until the playhead moves."""
+        self._rest.stop()
+        self._ahead.cancel()
+
+    def _failed(self, message: str) -> None:
+        self._halted = True
+        self._on_failure(message)
+
+    def _show_if_made(self) -> None:
+        if self.reel is not None and (finished := self.reel.get(self._index)):
+            self._show(finished, self.reel, self._arguments)
 
     def _own_layers(self) -> list[Any]:
         if self.layer is None:
             return []
         return [self.layer, *records.having(self._viewer, records.belonging_to(self.layer))]
 
-    def _follow_frame(self) -> None:
-        if self._plain:
-            translate = self._placement(self._plain)["translate"]
-            for layer in self._own_layers():
-                if not np.array_equal(layer.translate, translate):
-                    # On the screen it stays put, and napari need not measure the scene again.
-                    with layer.events.translate.blocker():
-                        layer.translate = translate
-
-    def _show(self) -> None:
-        if self._plain is None:
+    def _show(self, plain: Finished, reel: Reel, arguments: dict[str, Any]) -> None:
+        last, self._shown = self._shown, (plain, reel, self._share)
+        alike = last is not None and last[1] is reel and last[2] == self._share
+        if last is not None and alike and last[0] is plain:
             return
-        viewer, source, views = self._viewer, self._source, self._views
-        shown, placed = self._plain.blended(self._share), self._placement(self._plain)
+        views, shown = self._views, plain.blended(self._share)
+        placed = geometry.placement(self._source, plain.offset)
+        with views.changing(insist=False):
+            if alike:
+                result = shown.result
+                arrays = {"residual": result.residual, "lambda": result.lambda_map}
+                for layer in self._own_layers():
+                    pixels = arrays.get(records.role_of(layer) or "", result.image)
+                    placing.overwrite(layer, pixels, placed["translate"])
+            else:
+                self._put(shown, placed, arguments | {"blend": self._share})
+            views.keep_maps(self.layer, Maps.of(shown, placed), update=not alike)
+            if views.preview is not self.layer:
+                views.show_preview(self.layer)
+        views.previewed()
+
+    def _put(self, shown: Finished, placed: dict[str, Any], arguments: dict[str, Any]) -> None:
+        viewer, source = self._viewer, self._source
+        record = records.made_from(source) | {"role": "preview", "owner": "preview"}
+        record |= {"method": arguments["method"], "settings": settings_in_words(arguments)}
+        record["arguments"] = {name: arguments[name] for name in ("method", "strength", "blend")}
         options = placed | outputs.appearance(source)
-        options["name"] = f"{source.name} preview"
-        options["metadata"] = {records.KEY: records.made_from(source) | {"role": "preview"}}
-        first = self.layer is None
-        was, slot = (views.current, placing.slot_for(viewer, source)) if first else (None, 0)
+        options |= {"name": f"{source.name} preview", "metadata": {records.KEY: record}}
+        slot = placing.slot_for(viewer, source) if self.layer is None else 0
         with placing.keeping_selection(viewer):
             image = shown.result.image
             self.layer = placing.put_image(viewer, self.layer, image, options, slot, reuse=True)
-        views.keep_maps(self.layer, Maps.of(shown, placed))
-        if first:
-            views.preview = self.layer
-            views.refresh()
-            views.show_result(was=was)
 
     def clear(self) -> None:
         self._runner.cancel()
+        self.rest()
         layers, views = self._own_layers(), self._views
-        was = views.current
-        self.layer = self._source = self._glimpses = self._plain = None
-        self._index = ()
-        if layers and views.preview is layers[0]:
-            views.end_preview(was)
-        for layer in layers:
-            placing.discard(self._viewer, layer)
+        self.layer = self._source = self.reel = self._shown = None
+        if layers:
+            with views.changing(insist=False):
+                if views.preview is layers[0]:
+                    views.show_preview(None)
+                for layer in layers:
+                    placing.discard(self._viewer, layer)

@@ -11,16 +11,11 @@ from qtpy.QtWidgets import QApplication
 from napari_despeckle.io.atomic import write_text
 from napari_despeckle.pipeline.recipe import Recipe
 from napari_despeckle.pipeline.settings import Settings
+from napari_despeckle.widgets.canvas.captions import in_full
 from napari_despeckle.widgets.controls.basic import button, group
 from napari_despeckle.widgets.docks.base import Dock
+from napari_despeckle.widgets.layers import records, script
 from napari_despeckle.widgets.request import Request
-
-_ADD_LAYER = """\
-options = source.as_layer_data_tuple()[1]
-options.update(name={name!r}, multiscale=False, visible=True)
-options["metadata"] = {{"recipe": result.recipe}}
-layer = viewer.add_image(result.image, **options)
-"""
 
 
 class RecipeTools:
@@ -35,12 +30,16 @@ class RecipeTools:
         self._dock, self._request, self._apply, self._say = dock, request, apply, say
         self._runner = dock.runner()
         self.save_button = button(
-            "Save recipe", self._ask_and_save, "For this dock, Python or the command line."
+            "Save recipe",
+            self._ask_and_save,
+            "Save the fields' settings, for a dock, Python or the command line.",
         )
         self.load_button = button(
             "Load recipe", self._ask_and_load, "Set the fields from a recipe, or from any output."
         )
-        self.copy_button = button("Copy Python", self._copy, "Copy code that repeats this run.")
+        self.copy_button = button(
+            "Copy Python", self._copy, "Copy code that makes the result on the canvas."
+        )
         self.forget_button = button(
             "", self._forget, "These have no field, and apply until dropped."
         )
@@ -71,17 +70,18 @@ class RecipeTools:
         self._with_recipe(write)
 
     def _copy(self) -> None:
-        layer = self._dock.workspace.source.value
+        """Of the current result. Before there is one, and for the preview, of the fields."""
+        viewer, workspace = self._dock.viewer, self._dock.workspace
+        source, result = workspace.source.value, workspace.views.subject
 
-        def copy(recipe: Recipe) -> None:
-            QApplication.clipboard().setText(
-                f"source = viewer.layers[{layer.name!r}]\n"
-                + recipe.to_python("source.data")
-                + _ADD_LAYER.format(name=f"{layer.name} {recipe['arguments']['method']}")
-            )
-            self._say("Copied. Paste it into napari's console.")
+        def copy(code: str, what: str) -> None:
+            QApplication.clipboard().setText(code)
+            self._say(f"Copied {what}. Paste it into napari's console.")
 
-        self._with_recipe(copy)
+        if result is not None and records.role_of(result) == "result":
+            copy(script.of_result(viewer, source, result), in_full(viewer, source, result))
+        else:
+            self._with_recipe(lambda recipe: copy(script.of_recipe(source, recipe), "the settings"))
 
     def _ask_and_load(self) -> None:
         if path := self._dock.ask_to_open("Load recipe", "Recipes and outputs (*)"):

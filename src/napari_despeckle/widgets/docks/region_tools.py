@@ -25,9 +25,23 @@ from napari_despeckle.widgets.request import Progress, Request
 _FIGURES = (
     Column("mean", "Mean", "In the layer's units."),
     Column("deviation", "SD", "The standard deviation, in the layer's units."),
-    Column("enl", "ENL", "Mean² over variance: of the intensity, or of a B-mode's grey levels."),
-    Column("cnr", "CNR", "Against the background: the means' difference over the joint deviation."),
-    Column("gcnr", "gCNR", "Against the background: one minus the overlap of the histograms."),
+    Column("enl", "ENL", "How smooth it is, as if so many scans had been averaged: mean² / SD²."),
+    Column("cnr", "CNR", "Its contrast with the background, over the noise of the two."),
+    Column("gcnr", "gCNR", "How well its pixels can be told from the background's, from 0 to 1."),
+)
+_REALITY = (
+    Column(
+        "standard_error",
+        "SE",
+        "The standard error of the mean: how far speckle alone would move it. From the unfiltered "
+        "data and the size of the grain.",
+    ),
+    Column(
+        "difference_in_errors",
+        "Δ/SE",
+        "Its difference from the background, in standard errors. Somewhere in a scan, speckle "
+        "alone often reaches 3 or 4.",
+    ),
 )
 _LEADING = (
     Column("region", "#", "The number beside the shape."),
@@ -60,11 +74,11 @@ class RegionTools:
         """Of every frame, once that has been asked for."""
         self._series_of: Any = None
         self._wants_series = False
-        self.table, self.plot = TextTable((*_LEADING, *_FIGURES)), plots.OverTime()
+        self.table, self.plot = TextTable((*_LEADING, *_FIGURES, *_REALITY)), plots.OverTime()
         self.background = ComboBox(
             label="Background",
             choices=lambda _: self._numbers,
-            tooltip="The region that CNR and gCNR are measured against.",
+            tooltip="The region that the others are measured against: even tissue at their depth.",
         )
         self.figure = ComboBox(
             label="Plot", choices=[(c.title, c.key) for c in _FIGURES], tooltip="For each region."
@@ -73,8 +87,14 @@ class RegionTools:
             "Export CSV", self._ask_and_export, "Save the regions' figures, for every frame."
         )
         self.note, self.series_note = text_line(), text_line()
+        self.reality = text_line(
+            "Smoothing makes chance look like anatomy, so this is from the unfiltered data. It "
+            "allows for your having picked the spot out of the whole frame. Real means more than "
+            "speckle: a shadow is real too."
+        )
+        self.reality.native.setStyleSheet("font-weight: bold")
         tools = group(beside(self.background), self.csv_button, across=True)
-        self.table_page = group(self.note, tools)
+        self.table_page = group(self.reality, self.note, tools)
         self.table_page.native.layout().insertWidget(0, self.table, 1)
         self.series_page = group(self.series_note, beside(self.figure))
         self.series_page.native.layout().insertWidget(0, self.plot, 1)
@@ -88,7 +108,7 @@ class RegionTools:
         self._measuring.cancel()
         self._subject, self.rows = None, []
         self.table.fill([])
-        self.note.value = _NO_SHAPES
+        self.reality.value, self.note.value = "", _NO_SHAPES
         self._no_series(_NO_SHAPES)
 
     def _no_series(self, why: str) -> None:
@@ -135,9 +155,20 @@ class RegionTools:
         for row in rows:
             lines.append([str(row.number), "before", _short(row.pixels * area)])
             lines[-1] += map(_short, row.before.values())
-            lines.append(["", "after", "", *map(_short, row.after.values())])
+            lines[-1] += [_short(row.error), f"{row.spot.z:+.1f}" if row.spot else ""]
+            lines.append(["", "after", "", *map(_short, row.after.values()), "", ""])
         self.table.fill(lines)
         self.note.value = f"Areas are in {unit}."
+        self.reality.value = self._is_it_real(self._subject)
+
+    def _is_it_real(self, subject: _Subject) -> str:
+        """Of the selected region, or else of the last."""
+        spots = {row.number: row.spot for row in self.rows if row.spot}
+        selected = [shape.number for shape in subject.shapes if shape.selected]
+        if not spots:
+            return "Is it real? Draw one region on even tissue, and then one on the spot."
+        number = next((number for number in selected if number in spots), max(spots))
+        return spots[number].in_words(f"Region {number}")
 
     def want_series(self, wanted: bool) -> None:
         self._wants_series = wanted
@@ -205,10 +236,12 @@ class RegionTools:
         def line(row: RegionRow) -> list[Cell]:
             when = [None if along is None else row.frame, step and row.frame * step]
             figures = [stage[name] for name in FIGURES for stage in (row.before, row.after)]
-            return [*when, row.number, row.pixels * area, unit, *figures, *names]
+            reality = [row.error, *((row.spot.z, row.spot.chance) if row.spot else (None, None))]
+            return [*when, row.number, row.pixels * area, unit, *figures, *names, *reality]
 
         def write(rows: list[RegionRow]) -> None:
             columns = [*header, "background", "source", "result", "settings"]
+            columns += [*(column.key for column in _REALITY), "chance"]
             write_csv(path, list(map(line, rows)), columns)
             self.note.value = f"Saved {path.name}."
 

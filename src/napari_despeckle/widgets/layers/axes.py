@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.widgets.layers.geometry import pixels, shape_of
+from napari_despeckle.widgets.layers.geometry import Index, pixels, shape_of
 
 _CHANNEL_LABELS = {"c", "ch", "channel", "channels", "band", "bands"}
 _TIME_LABELS = {"t", "time", "frame", "frames", "date"}
+_DEPTH_LABELS = {"z", "depth", "slice"}
 
 
 def voxel_size(layer: Any, axes: Sequence[int]) -> list[float]:
@@ -61,6 +62,17 @@ def time_axis(layer: Any, others: Sequence[int | None]) -> int | None:
         key=lambda axis: (axis == named, layer.units[axis].is_compatible_with("s"), axis),
         default=None,
     )
+
+
+def position_in_words(layer: Any, index: Index, whole: Sequence[int]) -> str:
+    """Such as "channel 1, frame 12", along all axes but `whole`. It counts as napari's sliders."""
+    channel, depth, words = channel_axis(layer), _labelled(layer, _DEPTH_LABELS), []
+    for axis, (part, side) in enumerate(zip(index, shape_of(layer), strict=True)):
+        if axis not in whole and part.stop - part.start < side:
+            deep = axis == depth or layer.units[axis].is_compatible_with("mm")
+            kind = "channel" if axis == channel else "slice" if deep else "frame"
+            words.append(f"{kind} {part.start}")
+    return ", ".join(words)
 
 
 def seconds_per_step(layer: Any, axis: int) -> float | None:

@@ -18,6 +18,10 @@ def change_ends(listener: object) -> None:
     _mid_change.pop(id(listener), None)
 
 
+def is_under_way() -> bool:
+    return bool(_mid_change)
+
+
 def when_settled(action: Action) -> None:
     """Calls `action` now, or later if the layer list is in mid-change.
 

@@ -18,7 +18,6 @@ class Choice:
         """`fallback` chooses while nobody has, and when the chosen layer is removed."""
         self._layers, self._accepts, self._fallback = viewer.layers, accepts, fallback
         self._value: Any = None
-        self._provisional = False
         self.changed = EventEmitter(type_name="changed")
 
     @property
@@ -31,15 +30,11 @@ class Choice:
 
     @value.setter
     def value(self, layer: Any) -> None:
-        self._provisional = False
         if layer is not self._value:
             self._value = layer
             self.changed()
 
     def refresh(self) -> None:
         """Call it when the layer list has changed."""
-        offered = self.offered
-        if self._provisional or self._value not in offered:
-            self.value = layer = self._fallback()
-            # A hidden layer that arrives with a visible one, such as a sample's truth, gives way.
-            self._provisional = offered == [layer] and not layer.visible
+        if self._value not in self.offered:
+            self.value = self._fallback()

@@ -29,6 +29,17 @@ class Finished:
     offset: tuple[int, ...]
     seconds: float | None
     lambda_limits: tuple[float, float] = SUGGESTED_LIMITS
+    read: tuple[slice, ...] | None = None
+    """The part of the source that the recipe was run on, if it was not all of it."""
+
+    @classmethod
+    def stacked(cls, runs: Sequence["Finished"], usual: "Finished") -> "Finished":
+        """Along a new first axis. All else is that of the `usual` one."""
+        arrays: dict[str, Any] = {
+            name: np.stack([run.data(name) for run in runs])
+            for name in ("image", "residual", "lambda_map")
+        }
+        return replace(usual, levels=[replace(usual.result, **arrays)], seconds=None)
 
     @property
     def result(self) -> Result:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -53,6 +54,84 @@ def displayed_axes(viewer: Any, layer: Any) -> tuple[int, ...]:
     return tuple(sorted(own[-2:])) if extra >= 0 else (layer.ndim - 2, layer.ndim - 1)
 
 
+def axes_in_sight(viewer: Any, layer: Any) -> tuple[int, ...]:
+    """The layer's axes that have no slider: two, or three in 3D."""
+    extra = viewer.dims.ndim - layer.ndim
+    own = [axis - extra for axis in viewer.dims.order if axis >= extra]
+    return tuple(sorted(own[-viewer.dims.ndisplay :]))
+
+
+@cache
+def _ratio(unit: Any, other: Any) -> float:
+    return float((1 * unit).to(other).magnitude) if unit.is_compatible_with(other) else 1.0
+
+
+def to_viewers_units(viewer: Any, layer: Any) -> Array:
+    """A factor for each axis. napari puts layers in mm and in µm into one world."""
+    theirs = viewer.dims.units or ()
+    if len(theirs) < layer.ndim:
+        return np.ones(layer.ndim)
+    return np.array(list(map(_ratio, layer.units, theirs[-layer.ndim :])))
+
+
+def own_point(viewer: Any, layer: Any, point: Sequence[float] | None = None) -> Array:
+    """A point of the viewer, or else where its sliders stand, in the layer's units."""
+    found = np.array(viewer.dims.point if point is None else point, float)
+    if len(found) >= layer.ndim:
+        found[-layer.ndim :] /= to_viewers_units(viewer, layer)
+    return found
+
+
+def data_point(viewer: Any, layer: Any, point: Sequence[float] | None = None) -> Array:
+    """The same in the layer's pixels."""
+    return np.array(layer.world_to_data(own_point(viewer, layer, point)))
+
+
+def has_slice(viewer: Any, layer: Any) -> bool:
+    """Whether the layer has pixels where the sliders stand."""
+    shown = axes_in_sight(viewer, layer)
+    if len(shown) == layer.ndim:
+        return True
+    places = zip(np.rint(data_point(viewer, layer)), shape_of(layer), strict=True)
+    return all(axis in shown or 0 <= place < side for axis, (place, side) in enumerate(places))
+
+
+def go_to(viewer: Any, layer: Any, *, middle: bool = False) -> None:
+    """Moves the sliders to the layer's nearest slice, or to its middle one."""
+    if middle or not has_slice(viewer, layer):
+        last = np.subtract(shape_of(layer), 1)
+        nearest = np.clip(np.rint(data_point(viewer, layer)), 0, last)
+        go_to_pixel(viewer, layer, last // 2 if middle else nearest)
+
+
+def go_to_pixel(viewer: Any, layer: Any, pixel: Any) -> None:
+    world = np.array(layer.data_to_world(pixel)) * to_viewers_units(viewer, layer)
+    extra, shown = viewer.dims.ndim - layer.ndim, axes_in_sight(viewer, layer)
+    if sliding := [axis for axis in range(layer.ndim) if axis not in shown]:
+        viewer.dims.set_point([extra + axis for axis in sliding], world[sliding].tolist())
+
+
+def index_in(source: Any, layer: Any) -> Index:
+    """The pixels of the source that a result of it lies on."""
+    corner = np.rint(source.world_to_data(layer.data_to_world([0] * layer.ndim))).astype(int)
+    sides = (shape_of(source) + shape_of(layer))[-source.ndim :]
+    return tuple(slice(int(at), int(at + side)) for at, side in zip(corner, sides, strict=True))
+
+
+def overlap(viewer: Any, first: Any, second: Any) -> bool:
+    """On the canvas, whatever their slices."""
+    ours, theirs = ((x.extent.world * to_viewers_units(viewer, x))[:, -2:] for x in (first, second))
+    return bool((ours[0] <= theirs[1]).all() and (theirs[0] <= ours[1]).all())
+
+
+def spans(first: Any, second: Any) -> bool:
+    """Whether the first reaches all over the second, along the axes that both have."""
+    shared = min(first.ndim, second.ndim)
+    ours, theirs = first.extent.world[:, -shared:], second.extent.world[:, -shared:]
+    slack = 1e-6 * (theirs[1] - theirs[0])
+    return bool((ours[0] <= theirs[0] + slack).all() and (theirs[1] - slack <= ours[1]).all())
+
+
 def corner_of(index: Index) -> tuple[int, ...]:
     return tuple(part.start for part in index)
 
@@ -63,7 +142,7 @@ def sides_of(index: Index) -> tuple[int, ...]:
 
 def current_slice(viewer: Any, layer: Any, whole: Sequence[int]) -> Index:
     """All of the axes `whole`, and the shown position along the others."""
-    point = np.rint(layer.world_to_data(viewer.dims.point))
+    point = np.rint(data_point(viewer, layer))
     places = [int(np.clip(p, 0, n - 1)) for p, n in zip(point, shape_of(layer), strict=True)]
     return tuple(
         slice(0, n) if axis in whole else slice(p, p + 1)
@@ -80,7 +159,7 @@ def visible_region(viewer: Any, layer: Any, most: int) -> Index:
     corners[:, viewer.dims.displayed[-2:]] = camera.center[-2:] + reach * list(
         product((-1, 1), repeat=2)
     )
-    seen = np.array([layer.world_to_data(corner) for corner in corners])
+    seen = np.array([data_point(viewer, layer, corner) for corner in corners])
     for axis in axes:
         length = index[axis].stop
         low, high = (

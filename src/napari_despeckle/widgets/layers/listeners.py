@@ -10,12 +10,12 @@ class Listeners:
     def __init__(self) -> None:
         self._pairs: list[tuple[Any, Callable[[Any], None]]] = []
 
-    def add(self, action: Callable[[], object], *emitters: Any) -> None:
+    def add(self, action: Callable[[], object], *emitters: Any, first: bool = False) -> None:
         def call(_: Any) -> None:
             action()
 
         for emitter in emitters:
-            emitter.connect(call, position="last")
+            emitter.connect(call, position="first" if first else "last")
             self._pairs.append((emitter, call))
 
     def clear(self) -> None:

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from napari_despeckle.widgets.layers import placing, records
+from napari_despeckle.widgets.layers import geometry, placing, records
 from napari_despeckle.widgets.layers.finished import Finished, settings_in_words
 from napari_despeckle.widgets.layers.geometry import pixels, placement, with_leading_axis
 from napari_despeckle.widgets.layers.maps import Maps
@@ -26,12 +25,26 @@ def appearance(source: Any) -> dict[str, Any]:
     return {name: state[name] for name in _APPEARANCE} | {"colormap": source.colormap}
 
 
-def settings_of(viewer: Any, layer: Any) -> str:
-    """In words, also for an output that was read from a file. Empty if they are not known."""
-    record = record_of(layer)
-    if (step := sweep_step(viewer, layer)) is not None:
-        return f"strength {record['strengths'][step]:g}"
-    return record.get("settings") or settings_in_words(records.arguments_of(layer))
+def settings_of(viewer: Any, layer: Any, step: int | None = None) -> str:
+    """In words, also for an output that was read from a file. Empty if they are not known.
+
+    A sweep is taken at `step`, or where its slider stands.
+    """
+    words = record_of(layer).get("settings") or settings_in_words(records.arguments_of(layer))
+    if "strengths" not in record_of(layer):
+        return words
+    return ", ".join([strength_in_words(viewer, layer, step), *words.split(", ")[1:]])
+
+
+def arguments_in_sight(viewer: Any, layer: Any, step: int | None = None) -> dict[str, Any]:
+    """Those that made the layer. A sweep is taken as by `settings_of`."""
+    step = sweep_step(viewer, layer) if step is None else step
+    strength = {} if step is None else {"strength": record_of(layer)["strengths"][step]}
+    return records.arguments_of(layer) | strength
+
+
+def strength_in_words(viewer: Any, sweep: Any, step: int | None = None) -> str:
+    return f"strength {arguments_in_sight(viewer, sweep, step)['strength']:g}"
 
 
 def _name(viewer: Any, plain: str, settings: str, earlier: Sequence[Any]) -> str:
@@ -46,11 +59,12 @@ def _name(viewer: Any, plain: str, settings: str, earlier: Sequence[Any]) -> str
 
 def _metadata(source: Any, finished: Finished, record: dict[str, Any]) -> dict[str, Any]:
     """The entries of the source are those that the file writer needs."""
+    read = finished.read and [(part.start, part.stop) for part in finished.read]
     inherited = {key: source.metadata[key] for key in ("file", "nodata") if key in source.metadata}
     return inherited | {
         "source_dtype": source.metadata.get("source_dtype", str(pixels(source).dtype)),
         "recipe": deepcopy(finished.result.recipe),
-        KEY: record,
+        KEY: record | {"read": read},
     }
 
 
@@ -97,32 +111,35 @@ def publish(
 def republish(viewer: Any, source: Any, layer: Any, finished: Finished) -> Maps:
     """Other values for the same run. The layer keeps its look and its place."""
     record = record_of(layer) | {"settings": finished.settings}
-    plain = f"{source.name} {record['method']}"
-    record["name"] = _name(viewer, plain, finished.settings, [layer])
-    placing.rename(layer, record["name"])
+    placed = placement(source, finished.offset)
+    if "strengths" in record:
+        placed = with_leading_axis(placed, "strength")
+    else:
+        plain = f"{source.name} {record['method']}"
+        record["name"] = _name(viewer, plain, finished.settings, [layer])
+        placing.rename(layer, record["name"])
     layer.data = finished.data("image")
     layer.metadata = layer.metadata | _metadata(source, finished, record)
-    return Maps.of(finished, placement(source, finished.offset))
+    return Maps.of(finished, placed)
 
 
-def publish_sweep(viewer: Any, source: Any, finished: Sequence[Finished]) -> tuple[Any, Maps]:
-    """One layer, with the results along a new first axis. It replaces the source's last sweep."""
+def publish_sweep(
+    viewer: Any, source: Any, stacked: Finished, strengths: Sequence[float]
+) -> tuple[Any, Maps]:
+    """One layer, with the results along its first axis. It replaces the source's last sweep."""
     identity = records.made_from(source) | {"owner": "sweep"}
     for layer in records.having(viewer, identity):
         placing.discard(viewer, layer)
-    strengths = [one.result.recipe["arguments"]["strength"] for one in finished]
-    usual = finished[strengths.index(1)]
-    record = identity | {"role": "result", "run": records.next_run(viewer), "strengths": strengths}
-    image, residual, lambda_map = (
-        np.stack([one.data(name) for one in finished])
-        for name in ("image", "residual", "lambda_map")
-    )
-    placed = with_leading_axis(placement(source, usual.offset), "strength")
+    method = stacked.asked["method"]
+    record = identity | {"role": "result", "run": records.next_run(viewer), "method": method}
+    record |= {"strengths": list(strengths), "settings": stacked.settings}
+    placed = with_leading_axis(placement(source, stacked.offset), "strength")
     options = placed | appearance(source)
-    options["name"] = f"{source.name} {usual.result.recipe['arguments']['method']} at strength"
-    options["metadata"] = _metadata(source, usual, record)
-    layer = placing.put_image(viewer, None, image, options, placing.slot_for(viewer, source))
-    return layer, replace(Maps.of(usual, placed), residual=residual, lambda_map=lambda_map)
+    options["name"] = f"{source.name} {method} at strength"
+    options["metadata"] = _metadata(source, stacked, record)
+    slot = placing.slot_for(viewer, source)
+    layer = placing.put_image(viewer, None, stacked.data("image"), options, slot)
+    return layer, Maps.of(stacked, placed)
 
 
 def sweep_step(viewer: Any, layer: Any) -> int | None:
@@ -130,13 +147,6 @@ def sweep_step(viewer: Any, layer: Any) -> int | None:
     strengths = record_of(layer).get("strengths")
     if not strengths or layer.ndim > viewer.dims.ndim:
         return None
-    return int(np.clip(round(viewer.dims.point[-layer.ndim]), 0, len(strengths) - 1))
-
-
-def label_sweeps(viewer: Any, with_value: bool = True) -> None:
-    """napari's slider counts steps, so the strength goes into its label."""
-    for layer in viewer.layers:
-        if sweep_step(viewer, layer) is not None:
-            label = settings_of(viewer, layer) if with_value else "strength"
-            if layer.axis_labels[0] != label:
-                layer.axis_labels = (label, *layer.axis_labels[1:])
+    return int(
+        np.clip(round(geometry.own_point(viewer, layer)[-layer.ndim]), 0, len(strengths) - 1)
+    )

@@ -122,6 +122,14 @@ def put_image(
     return existing
 
 
+def overwrite(layer: Any, data: Any, translate: Any) -> None:
+    """Other pixels of the same shape, on another slice. Nobody else may hold the layer's array."""
+    layer.data[...] = data
+    # On the screen it stays put, and napari need not measure the scene again.
+    with layer.events.translate.blocker():
+        layer.translate = translate
+
+
 def _same(first: Any, second: Any) -> bool:
     if first is second:
         return True

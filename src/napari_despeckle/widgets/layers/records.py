@@ -24,12 +24,20 @@ def arguments_of(layer: Any) -> dict[str, Any]:
     """Those of `despeckle` that made the layer. Empty if it came from elsewhere."""
     recipe = layer.metadata.get("recipe")
     arguments = recipe.get("arguments") if isinstance(recipe, dict) else None
+    arguments = arguments or record_of(layer).get("arguments")
     return arguments if isinstance(arguments, dict) else {}
 
 
 def is_scan(layer: Any) -> bool:
     """A user's image or a result, but not a residual, a λ-map or a temporary layer."""
     return isinstance(layer, Image) and role_of(layer) in (None, "result")
+
+
+def looks_derived(layer: Any) -> bool:
+    """Whether a widget, napari's own tools or pasted code made it from another layer."""
+    origin = layer.source
+    pasted = "recipe" in layer.metadata and not (origin.path or origin.sample)
+    return pasted or origin.parent is not None or origin.widget is not None
 
 
 def is_region(layer: Any) -> bool:
@@ -57,6 +65,14 @@ def source_of(viewer: Any, layer: Any) -> Any:
 
 def map_of(viewer: Any, result: Any, role: str) -> Any:
     return next(iter(having(viewer, belonging_to(result) | {"role": role})), None)
+
+
+def result_of(viewer: Any, layer: Any) -> Any:
+    """The result that a residual or λ-map belongs to. None for any other layer."""
+    if role_of(layer) not in MAPS:
+        return None
+    results = (x for x in viewer.layers if isinstance(x, Image) and role_of(x) not in MAPS)
+    return next((x for x in results if record_of(layer).items() >= belonging_to(x).items()), None)
 
 
 def run_of(layer: Any) -> int:

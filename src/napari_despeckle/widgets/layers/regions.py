@@ -33,7 +33,8 @@ def new_region_layer(viewer: Any, source: Any, name: str) -> Any:
         ndim=count,
         face_color="transparent",
         edge_color="yellow",
-        edge_width=max(shape_of(source)[-2:]) / 400,
+        edge_width=max(shape_of(source)[-2:]) / 200,
+        opacity=1,
         **placed,
     )
     shapes.mode = "add_rectangle"

@@ -9,9 +9,9 @@ from napari_despeckle.errors import DespeckleError
 from napari_despeckle.pipeline.assessment import MOST_PIXELS
 from napari_despeckle.pipeline.recipe import unpack_mask
 from napari_despeckle.widgets.layers import geometry
-from napari_despeckle.widgets.layers.axes import time_axis
+from napari_despeckle.widgets.layers.axes import position_in_words, time_axis
 from napari_despeckle.widgets.layers.geometry import Index
-from napari_despeckle.widgets.layers.records import arguments_of
+from napari_despeckle.widgets.layers.records import arguments_of, record_of, role_of
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,16 @@ class SourceSlice:
     point: tuple[float, ...]
 
     @classmethod
-    def current(cls, viewer: Any, layer: Any) -> "SourceSlice":
+    def current(cls, viewer: Any, layer: Any, result: Any = None) -> "SourceSlice":
+        """If `result` is a preview, it is the part that that has."""
         axes = geometry.displayed_axes(viewer, layer)
         index = geometry.current_slice(viewer, layer, axes)
         if np.prod(geometry.sides_of(index)) > MOST_PIXELS:
             index = geometry.visible_region(viewer, layer, 1024)
-        return cls(layer, index, axes, tuple(viewer.dims.point))
+        if result is not None and role_of(result) == "preview":
+            parts = zip(geometry.index_in(layer, result), index, strict=True)
+            index = tuple(own if axis in axes else all_ for axis, (own, all_) in enumerate(parts))
+        return cls(layer, index, axes, tuple(geometry.own_point(viewer, layer)))
 
     def of(self, other: Any, step: int | None = None) -> Any:
         """The same pixels of another layer, at `step` of its first axis if it is a sweep."""
@@ -38,9 +42,9 @@ class SourceSlice:
         index = geometry.matching_index(self.layer, other, self.index, self.point)
         if step is not None:
             index = (slice(step, step + 1), *index[1:])
-        return geometry.plane(
-            other, index, [axis + other.ndim - self.layer.ndim for axis in self.axes]
-        )
+        found = geometry.plane(other, index, [a + other.ndim - self.layer.ndim for a in self.axes])
+        # The next frame is written over a preview's pixels.
+        return found.copy() if record_of(other).get("owner") == "preview" else found
 
     def loop_axis(self, result: Any, channel_axis: int | None) -> int | None:
         """The axis of the frames, if the source is a loop and the result has all of them."""
@@ -77,8 +81,7 @@ class SourceSlice:
     @property
     def position(self) -> str:
         """Which slice it is, in words. Empty for a single image."""
-        steps = [str(part.start) for axis, part in enumerate(self.index) if axis not in self.axes]
-        return f"slice {', '.join(steps)}" if steps else ""
+        return position_in_words(self.layer, self.index, self.axes)
 
     def unflattened(self, plane: Any) -> Any:
         """A map of this slice with the layer's axes, to be put at `placement`."""

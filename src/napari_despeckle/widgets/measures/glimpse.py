@@ -21,7 +21,7 @@ class Glimpses:
         self._run = Run(scan, settings)
         self._recipe = Recipe.of(settings)
 
-    def at(self, index: Index, progress: Progress) -> Finished:
+    def at(self, index: Index, progress: Progress, workers: int | None = None) -> Finished:
         """`index` spans several frames if the view cuts across them."""
         scan, source, settings = self.scan, self._run.source, self.settings
         ordered = tuple(index[axis] for axis in source.order)
@@ -29,7 +29,7 @@ class Glimpses:
         corner, sizes = corner_of(frames), sides_of(frames)
         parts = [
             self._run.region(
-                tuple(map(int, np.add(corner, step))), core, available_cores(), progress
+                tuple(map(int, np.add(corner, step))), core, workers or available_cores(), progress
             )
             for step in np.ndindex(*sizes)
         ]

@@ -50,6 +50,14 @@ def noise_maps(scan: Scan, frame: Frame) -> NoiseMaps:
     return NoiseMaps(tissue, deviation, *sizes)
 
 
+def tissue_pixels(scan: Scan, index: tuple[slice, ...]) -> int:
+    """How many of the layer's pixels at `index`, which lie in one frame, are filtered."""
+    ordered, count = [index[axis] for axis in scan.source.order], len(scan.source.frame_shape)
+    scan, frame = scan.part_at(tuple(part.start for part in ordered[:count]))
+    scan = scan.parts[0] if scan.parts else scan
+    return int(scan.rules.split(*scan.source.read(frame, tuple(ordered[count:])))[1].sum())
+
+
 def _typical_deviation(values: Array, tissue: Array, noise: NoiseModel) -> Array:
     level = typical_level(values[tissue], noise)
     window = Window.box([round(_LEVEL_GRAINS * size) for size in noise.grain], values.shape, tissue)

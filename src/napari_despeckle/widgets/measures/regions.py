@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.picture.colour import brightness
+from napari_despeckle.pipeline.spot_check import grey
 from napari_despeckle.quality.contrast import contrast_between, level_of
+from napari_despeckle.quality.spots import Footprint, Sample, Spot, compare
 from napari_despeckle.widgets.layers import geometry
 from napari_despeckle.widgets.layers.regions import Outline, filled
 from napari_despeckle.widgets.layers.slices import SourceSlice
+from napari_despeckle.widgets.measures.noise_maps import tissue_pixels
 from napari_despeckle.widgets.request import Progress, Request
 
 FIGURES = ("mean", "deviation", "enl", "cnr", "gcnr")
@@ -24,6 +27,7 @@ class Cutout:
 
     number: int
     points: Array
+    corner: tuple[int, int]
     source: Any
     result: Any
 
@@ -34,23 +38,52 @@ class Cutout:
         for axis, values in zip(place.axes, shape.points.T, strict=True):
             start = int(np.clip(np.floor(values.min()), 0, sides[axis] - 1))
             index[axis] = slice(start, int(np.clip(values.max() + 2, start + 1, sides[axis])))
-        points = shape.points - [index[axis].start for axis in place.axes]
+        top, left = (index[axis].start for axis in place.axes)
         box = replace(place, index=tuple(index))
-        return cls(shape.number, points, box.frames(place.layer, along), box.frames(result, along))
+        frames = (box.frames(layer, along) for layer in (place.layer, result))
+        return cls(shape.number, shape.points - (top, left), (top, left), *frames)
 
-    def values(self, frame: int, fill: Any) -> tuple[Array, Array]:
+    def read(self, frame: int, fill: Any) -> "_Pixels":
         """Black pixels count, though a filter leaves them out: they may be a cyst."""
-        before, after = (_grey(np.asarray(part[frame])) for part in (self.source, self.result))
+        before, after = (grey(np.asarray(part[frame])) for part in (self.source, self.result))
         inside = filled([self.points], before.shape) & np.isfinite(before) & np.isfinite(after)
         if isinstance(fill, int | float):
             inside &= before != fill
-        return before[inside], after[inside]
+        return _Pixels(self, before, after, inside)
 
 
-def _grey(pixels: Array) -> Array:
-    if pixels.ndim == 3:
-        return brightness(pixels)
-    return abs(pixels) if pixels.dtype.kind == "c" else pixels
+@dataclass(frozen=True)
+class _Pixels:
+    """One frame of a cutout."""
+
+    cutout: Cutout
+    before: Array
+    after: Array
+    inside: Array
+
+    @property
+    def values(self) -> tuple[Array, Array]:
+        return self.before[self.inside], self.after[self.inside]
+
+    def without(self, other: Cutout) -> "_Pixels":
+        points = other.points + np.subtract(other.corner, self.cutout.corner)
+        return replace(self, inside=self.inside & ~filled([points], self.inside.shape))
+
+
+class _Sampler:
+    """A region's footprint is the same on all frames, unless pixels of it are missing."""
+
+    def __init__(self, noise: NoiseModel) -> None:
+        self._noise = noise
+        self._known: dict[object, tuple[Array, Footprint]] = {}
+
+    def __call__(self, pixels: _Pixels, key: object) -> Sample | None:
+        inside = pixels.inside
+        if not (inside.any() and self._noise.has_speckle):
+            return None
+        if key not in self._known or not np.array_equal(self._known[key][0], inside):
+            self._known[key] = inside, Footprint.of(inside, self._noise, pixels.cutout.corner)
+        return Sample.of(pixels.before[inside], self._known[key][1])
 
 
 @dataclass(frozen=True)
@@ -60,6 +93,10 @@ class RegionRow:
     pixels: int
     before: Figures
     after: Figures
+    error: float | None = None
+    """The standard error of the unfiltered mean."""
+    spot: Spot | None = None
+    """The unfiltered region against the background."""
 
 
 def measure(
@@ -70,15 +107,25 @@ def measure(
     progress: Progress,
 ) -> list[RegionRow]:
     """By frame, then by region. Contrast is against the region numbered `background`."""
-    domain, fill = yardstick.noise_at(place.index).domain, yardstick.arguments["nodata"]
+    sides = geometry.shape_of(place.layer)
+    whole = tuple(slice(0, sides[a]) if a in place.axes else p for a, p in enumerate(place.index))
+    noise, fill = yardstick.noise_at(whole), yardstick.arguments["nodata"]
+    sample, tissue = _Sampler(noise), tissue_pixels(yardstick.scan(), place.index)
     rows, count = [], len(cutouts[0].source)
     for frame in range(count):
         progress(frame / count)
-        values = {cutout.number: cutout.values(frame, fill) for cutout in cutouts}
-        for number, own in values.items():
-            other = (None, None) if number == background else values[background]
-            figures = (_figures(*pair, domain) for pair in zip(own, other, strict=True))
-            rows.append(RegionRow(frame, number, own[0].size, *figures))
+        read = {cutout.number: cutout.read(frame, fill) for cutout in cutouts}
+        for number, own in read.items():
+            other = (None, None) if number == background else read[background].values
+            before, after = (
+                _figures(*x, noise.domain) for x in zip(own.values, other, strict=True)
+            )
+            found, spot = sample(own, number), None
+            if found and number != background:
+                around = sample(read[background].without(own.cutout), (background, number))
+                spot = compare(found, around, tissue) if around else None
+            pixels, error = int(own.inside.sum()), found.error if found else None
+            rows.append(RegionRow(frame, number, pixels, before, after, error, spot))
     return rows
 
 

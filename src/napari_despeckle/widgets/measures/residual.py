@@ -1,6 +1,8 @@
 """Is there anything but speckle in one slice's residual?"""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil
 from typing import Any
@@ -8,13 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.pipeline.assessment import Assessment, Plane
 from napari_despeckle.quality import measures
 from napari_despeckle.quality.contrast import Contrast, contrast_between
 from napari_despeckle.quality.residual import as_typical
 from napari_despeckle.widgets.layers.regions import filled
-from napari_despeckle.widgets.measures.judging import Judge, lambda_of
+from napari_despeckle.widgets.measures.judging import Judge, advice, lambda_of
 
 _MOST_SAMPLES = 100_000
 
@@ -42,15 +45,30 @@ class Inspection:
         where = plane.tissue if plane.tissue.any() else plane.valid
         return as_typical(plane.residual, plane.strength, self.judged.noise)[where]
 
-    @property
-    def figures(self) -> str:
+    def headline(self, region: int | None, arguments: Mapping[str, Any]) -> str:
+        """A region's verdict says that it is one, and never hides that of the whole."""
+        whole = advice(self.whole, arguments)
+        if region is None or self.judged is self.whole:
+            return whole
+        own, overall = (re.split("[:.]", words)[0] for words in (self.judged.explanation, whole))
+        what_to_do = whole.partition(". ")[2]
+        return f"{own} in region {region}.\nWhole image: {overall.lower()}. {what_to_do}".strip()
+
+    def figures_of(self, region: int | None) -> str:
+        """A region's looks are in the table, by the usual rule for a region."""
         judged = self.judged
-        return (
+        words = (
             f"f/u: mean {judged.residual_mean:.3f} (expected 1), "
             f"variance {judged.residual_variance:.3g} (expected {judged.expected_variance:.3g}). "
-            f"Structure in {judged.structure:.0%} of the area. "
-            f"Equivalent looks {judged.enl:.0f} where it is smooth."
+            f"Structure in {judged.structure:.0%} of the area."
         )
+        if region is None:
+            return f"{words} Equivalent looks {judged.enl:.0f} where it is smooth."
+        return f"{'Whole image' if judged is self.whole else f'Region {region}'}. {words}"
+
+    @property
+    def figures(self) -> str:
+        return self.figures_of(None)
 
     @property
     def contrast_in_words(self) -> str:
@@ -108,9 +126,13 @@ def inspect(
         lambda_map = lambda_of(whole) if used is None else np.asarray(used)
     finite = np.isfinite(plane.data) & np.isfinite(plane.estimate)
     masks = [filled([region], finite.shape) & finite for region in regions[:2]]
-    judged = judge.assess(estimate, masks[0] & plane.valid) if masks else whole
+    judged = whole
+    if masks:
+        # A spot may be too small to judge, or all black, and is still to be measured.
+        with suppress(DespeckleError):
+            judged = judge.assess(estimate, masks[0] & plane.valid)
     contrasts = None
-    if len(masks) == 2 and masks[1].any():
+    if len(masks) == 2 and all(mask.any() for mask in masks):
         before, after = (
             contrast_between(x[masks[0]], x[masks[1]], noise.domain)
             for x in (plane.data, plane.estimate)

@@ -1,9 +1,10 @@
 """One layer left of a line, and another right of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from napari.utils.events import EventEmitter
 
 from napari_despeckle.pipeline.source import as_array
 from napari_despeckle.widgets.layers import geometry, outputs, placing
@@ -17,26 +18,29 @@ class Curtain:
     """A on the left and B on the right. napari has no swipe view, so a cropped view of A is laid
     over B, with a line to drag."""
 
-    def __init__(self, viewer: Any, on_drag: Callable[[float], None]) -> None:
-        self._viewer, self._on_drag = viewer, on_drag
-        self._left: Any = None
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        self.moved = EventEmitter(type_name="moved")
+        self.left: Any = None
         self._cover: Any = None
         self._line: Any = None
         self._links = Listeners()
-        self._share = 0.5
+        self.share = 0.5
 
     @property
     def layers(self) -> list[Any]:
-        return [layer for layer in (self._left, self._cover, self._line) if layer is not None]
+        return [layer for layer in (self.left, self._cover, self._line) if layer is not None]
 
     def show(self, left: Any) -> None:
-        """Over whatever the viewer shows."""
+        """Over whatever the viewer shows. None takes it away."""
         self.hide()
-        self._left = left
-        self.move(self._share)
+        if left is None:
+            return
+        self.left = left
+        self.move(self.share)
         events = left.events
         self._links.add(
-            lambda: self.move(self._share),
+            lambda: self.move(self.share),
             events.contrast_limits,
             events.colormap,
             events.gamma,
@@ -47,20 +51,23 @@ class Curtain:
     def hide(self) -> None:
         self._links.clear()
         temporary = self.layers[1:]
-        self._left = self._cover = self._line = None
+        self.left = self._cover = self._line = None
         if self.drag in self._viewer.mouse_drag_callbacks:
             self._viewer.mouse_drag_callbacks.remove(self.drag)
         for layer in temporary:
             placing.discard(self._viewer, layer)
 
+    def forget(self) -> None:
+        self._links.clear()
+
     def _axes(self) -> tuple[int, int]:
         """The layer's axes that run down and across the screen."""
-        extra = self._viewer.dims.ndim - self._left.ndim
+        extra = self._viewer.dims.ndim - self.left.ndim
         down, across = [axis - extra for axis in self._viewer.dims.order if axis >= extra][-2:]
         return down, across
 
     def move(self, share: float) -> None:
-        self._share, left, viewer = share, self._left, self._viewer
+        self.share, left, viewer = share, self.left, self._viewer
         if left is None:
             return
         down, across = self._axes()
@@ -77,7 +84,7 @@ class Curtain:
             | placing.OPAQUE
             | {"name": f"{left.name} (left)"}
         )
-        ends = np.tile(left.world_to_data(viewer.dims.point), (2, 1)).astype(float)
+        ends = np.tile(geometry.data_point(viewer, left), (2, 1)).astype(float)
         ends[:, down], ends[:, across] = (-0.5, shape[down] - 0.5), cropped[0].shape[across] - 0.5
         plane = sorted((down, across))
         start, end = (np.array(left.data_to_world(point))[-2:] for point in ends)
@@ -104,15 +111,15 @@ class Curtain:
             self._line.data = vector
 
     def drag(self, viewer: Any, event: Any) -> Iterator[None]:
-        left, camera = self._left, viewer.scene.camera
+        left, camera = self.left, viewer.scene.camera
         across = self._axes()[1]
         length = geometry.shape_of(left)[across]
 
         def share() -> float:
-            return (left.world_to_data(event.position)[across] + 0.5) / length
+            return (geometry.data_point(viewer, left, event.position)[across] + 0.5) / length
 
         if (
-            abs(share() - self._share) * length * abs(left.scale[across]) * camera.zoom
+            abs(share() - self.share) * length * abs(left.scale[across]) * camera.zoom
             > _GRAB_SCREEN_PIXELS
         ):
             return
@@ -120,7 +127,8 @@ class Curtain:
         try:
             yield
             while event.type == "mouse_move":
-                self._on_drag(min(max(share(), 0), 1))
+                self.move(min(max(share(), 0), 1))
+                self.moved()
                 yield
         finally:
             camera.mouse_pan = panning

@@ -1,0 +1,124 @@
+"""The preview's frames: made ahead of the playhead, and kept within a bound."""
+
+import time
+from math import ceil
+from threading import Lock
+
+import psutil
+
+from napari_despeckle.numerics.compiled import in_threads
+from napari_despeckle.pipeline.api import available_cores
+from napari_despeckle.widgets.layers.finished import Finished
+from napari_despeckle.widgets.layers.geometry import Index, corner_of
+from napari_despeckle.widgets.measures.glimpse import Glimpses
+from napari_despeckle.widgets.request import Progress
+
+MOST_BYTES = 1 << 30
+_SHARE_OF_FREE_MEMORY = 0.25
+_MOST_THREADS = 4
+# A playhead that has not moved for so many seconds is at rest.
+_REST = 0.4
+Corner = tuple[int, ...]
+
+
+class Reel:
+    """For one method, one set of settings and one part of the frame. Any thread may use it."""
+
+    def __init__(self, glimpses: Glimpses, index: Index, shape: tuple[int, ...]) -> None:
+        """`shape` is that of the source."""
+        self.glimpses, self._shape, self._index = glimpses, shape, index
+        self.along: int | None = None
+        """The axis that the playhead moves on."""
+        self.reach = max(shape)
+        """How many frames ahead to work at most."""
+        self._most_bytes = min(
+            MOST_BYTES, _SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
+        )
+        self._lock = Lock()
+        self._made: dict[Corner, Finished] = {}
+        self._begun: set[Corner] = set()
+        self._room, self._direction = 1, 1
+        self._moved_at, self._speed, self._seconds = -_REST, 0.0, 0.0
+
+    def __len__(self) -> int:
+        return len(self._made)
+
+    def get(self, index: Index) -> Finished | None:
+        return self._made.get(corner_of(index))
+
+    @property
+    def is_moving(self) -> bool:
+        return self._speed > 0 and time.monotonic() - self._moved_at < _REST
+
+    def move_to(self, index: Index, *, waiting: bool = False) -> None:
+        """`waiting` says that the playhead will not go on until this frame is there."""
+        with self._lock:
+            before, self._index, now = self._index, index, time.monotonic()
+            moved = [axis for axis, part in enumerate(index) if part != before[axis]]
+            if moved:
+                self.along = axis = moved[-1]
+                count = self._shape[axis]
+                # From the last frame to the first is one step on.
+                step = (index[axis].start - before[axis].start + count // 2) % count - count // 2
+                since, self._moved_at = now - self._moved_at, now
+                self._direction = 1 if step >= 0 else -1
+                speed = abs(step) / max(since, 1e-3)
+                self._speed = 0 if since > _REST else (speed + (self._speed or speed)) / 2
+            if waiting:
+                self._speed = 0
+
+    def keep(self, finished: Finished) -> None:
+        """Where there is no room, the frame that is needed last goes."""
+        result = finished.result
+        arrays = (result.image, result.residual, result.lambda_map, *finished.inputs)
+        with self._lock:
+            self._room = max(int(self._most_bytes // sum(array.nbytes for array in arrays)), 1)
+            self._made[finished.offset] = finished
+            while len(self._made) > self._room:
+                del self._made[max(self._made, key=self._steps_to)]
+
+    def _steps_to(self, corner: Corner) -> float:
+        here = corner_of(self._index)
+        if any(at != here[axis] for axis, at in enumerate(corner) if axis != self.along):
+            return float("inf")
+        if (axis := self.along) is None:
+            return 0
+        return (corner[axis] - here[axis]) * self._direction % self._shape[axis]
+
+    def _next_wanted(self) -> Index | None:
+        index, axis = self._index, self.along
+        reach = 1 if axis is None else min(self._shape[axis], self._room, self.reach)
+        # A playhead that does not wait will have passed the nearest frames before they are made.
+        lead = min(ceil(self._speed * self._seconds) + 1, reach - 1) if self.is_moving else 0
+        for steps in (*range(lead, reach), *range(lead)):
+            wanted = list(index)
+            if axis is not None:
+                at = (index[axis].start + steps * self._direction) % self._shape[axis]
+                wanted[axis] = slice(at, at + 1)
+            corner = corner_of(tuple(wanted))
+            if corner not in self._made and corner not in self._begun:
+                return tuple(wanted)
+        return None
+
+    @property
+    def is_full(self) -> bool:
+        with self._lock:
+            return self._next_wanted() is None
+
+    def fill(self, progress: Progress, seconds: float) -> None:
+        """Makes the frames that are needed soonest, one on each core, for about so long."""
+        end, threads = time.monotonic() + seconds, min(available_cores(), _MOST_THREADS)
+
+        def work(_: int) -> None:
+            while (start := time.monotonic()) < end:
+                with self._lock:
+                    if (index := self._next_wanted()) is None:
+                        return
+                    self._begun.add(corner_of(index))
+                try:
+                    self.keep(self.glimpses.at(index, progress, 1))
+                    self._seconds = time.monotonic() - start
+                finally:
+                    self._begun.discard(corner_of(index))
+
+        in_threads(work, range(threads), threads)
