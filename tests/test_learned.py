@@ -1,11 +1,9 @@
 """The learned method invents nothing, and heeds what it is told of the noise."""
 
 from dataclasses import replace
-from io import BytesIO
 
 import numpy as np
 import pytest
-from PIL import Image
 from scenes import blocks, compressed, difference, noisy, photographs, psnr
 
 from napari_despeckle import METHODS, NoiseModel, despeckle
@@ -35,27 +33,6 @@ def test_even_speckle_leaves_no_more_texture_than_block_matching(domain, looks, 
     ours, theirs = (despeckle(image, name, noise=model).image for name in PAIR)
     assert ours.std() <= theirs.std()
     assert abs(np.diff(ours)).mean() <= abs(np.diff(theirs)).mean()
-
-
-def stepped(rows, lines, repeats):
-    """Even speckle on repeated scan lines, which JPEG has made inexact."""
-    noise = np.log(speckle((rows, lines), 1, 2)).repeat(repeats, axis=1)
-    file = BytesIO()
-    Image.fromarray(np.uint8(np.clip(125 + 25 * noise, 0, 255))).save(file, "JPEG", quality=50)
-    return np.asarray(Image.open(file))
-
-
-@pytest.mark.parametrize(("repeats", "axis"), [(3, 1), (3, 0), (4, 1)])
-def test_stepped_scan_lines_leave_no_crackle(repeats, axis):
-    scan = np.moveaxis(stepped(192, 64, repeats), 1, axis)
-    ours, theirs = (abs(np.diff(despeckle(scan, name).image, axis=axis)).mean() for name in PAIR)
-    assert ours < theirs / 4
-
-
-def test_tiles_agree_on_stepped_scan_lines():
-    scan = stepped(200, 200, 3)
-    whole, tiled = (despeckle(scan, "learned", tile=tile).image for tile in (None, 256))
-    assert abs(tiled - whole).max() < 1
 
 
 @pytest.mark.parametrize("sign", [-1, 1])

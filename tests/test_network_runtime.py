@@ -10,6 +10,7 @@ from scenes import GIVEN, noisy
 
 from napari_despeckle import DespeckleError, despeckle
 from napari_despeckle.methods import network_runtime
+from napari_despeckle.numerics import network
 
 
 @pytest.fixture
@@ -22,9 +23,9 @@ def opened(monkeypatch):
         return real(weights, options, providers=providers[-1:])
 
     monkeypatch.setattr(onnxruntime, "InferenceSession", record)
-    network_runtime._session.cache_clear()
+    network._session.cache_clear()
     yield calls
-    network_runtime._session.cache_clear()
+    network._session.cache_clear()
 
 
 def test_the_weights_are_small():

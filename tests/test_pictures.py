@@ -1,15 +1,24 @@
 """What each pixel is: tissue, surround, mark or overlay."""
 
+import sys
+from dataclasses import replace
 from io import BytesIO
 
+import dask.array as da
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
-from scenes import compressed, difference, grey_speckle, noisy, psnr, steps
+from scenes import compressed, difference, grey_speckle, noisy, photographs, psnr, steps
 from scipy import ndimage
 
 from napari_despeckle import DespeckleError, assess, despeckle
-from napari_despeckle.noise.simulate import bmode_phantom
+from napari_despeckle.noise.simulate import bmode_phantom, speckle
+from napari_despeckle.numerics.mirroring import mirrored
+from napari_despeckle.picture import marks as mark_finding
+from napari_despeckle.picture.repeats import find_factors
+from napari_despeckle.picture.rules import PixelRules
+from napari_despeckle.pipeline.run import Run, Scan
+from napari_despeckle.pipeline.settings import Settings
 
 # One that takes the field, one that is blended, and one that also settles and works on a root.
 KINDS = ["block_matching", "log_tv", "aubert_aujol"]
@@ -109,3 +118,254 @@ def test_a_banner_lends_no_colour_to_the_tissue():
     result = despeckle(picture, "log_tv").image
     assert (np.ptp(result[280:], axis=-1) == 0).all()
     np.testing.assert_array_equal(result[:160], picture[:160])
+
+
+def scanned(clean, seed=0, grain=(2.5, 4)):
+    return np.uint8(np.clip(np.rint(clean + 20 * grey_speckle(clean.shape, grain, seed)), 0, 255))
+
+
+def as_jpeg(picture, quality):
+    stored = BytesIO()
+    Image.fromarray(picture).save(stored, "JPEG", quality=quality)
+    return np.asarray(Image.open(stored))
+
+
+def tissue_of(picture, marks=False):
+    return PixelRules(None, None, True, marks).split(np.asarray(picture), None)[1]
+
+
+def screen(panel=0, seed=0):
+    """A fan with a black cyst and a white bone; a banner, a grey bar and dim text. And the fan."""
+    y, x = np.indices((224, 320))
+    fan = (abs(np.arctan2(x - 170, y)) < 0.55) & (abs(np.hypot(y, x - 170) - 130) < 85)
+    bone = 230 * np.exp(-(((y - 185) / 9) ** 2) - ((x - 170) / 50) ** 2)
+    clean = np.where(np.hypot(y - 115, x - 170) < 36, -25, 110 + bone)
+    picture = np.where(fan, scanned(clean, seed), np.uint8(panel))
+    picture[:20], picture[40:168, 8:26] = 70, np.arange(255, 0, -2)[:, None]
+    page = Image.fromarray(picture)
+    ImageDraw.Draw(page).text((262, 30), "C5-1\nGain 60\nMI 1.1", panel + 30, font_size=12)
+    return np.array(page), fan
+
+
+FORMS = {
+    "as it is": lambda x: x,
+    "jittered": lambda x: (
+        (x + np.random.default_rng(0).uniform(-0.3, 0.3, x.shape) * (x > 0)) / 255
+    ),
+    "standardised": lambda x: (x - x.mean()) / x.std(),
+    "resized": lambda x: ndimage.zoom(x * 1.0, 0.8, order=1),
+    "cropped": lambda x: x[60:, 60:],
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("panel", [0, 6, 56])
+def test_the_regions_are_the_same_in_any_form(form, panel):
+    picture, fan = screen(panel)
+    if form in ("resized", "cropped"):
+        fan = FORMS[form](fan) > 0.5
+    found = tissue_of(FORMS[form](picture))
+    assert found[ndimage.binary_erosion(fan, iterations=2)].all()
+    assert not found[~ndimage.binary_dilation(fan, iterations=3)].any()
+
+
+@pytest.mark.parametrize("method", ["learned", *KINDS])
+def test_a_cyst_is_even_and_the_surround_stays(method):
+    picture, fan = screen()
+    result = despeckle(picture, method, domain="log").image
+    outside = ~ndimage.binary_dilation(fan, iterations=3)
+    np.testing.assert_array_equal(result[outside], picture[outside])
+    cyst = np.s_[95:135, 150:190]
+    assert 0 < np.mean(picture[cyst] > 0) < 0.2
+    assert abs(np.diff(result[cyst])).max() < abs(np.diff(picture[cyst] * 1.0)).max() / 2
+
+
+def micrograph(background, seed=0):
+    """A cell, with filaments and puncta around it, in photons."""
+    rng, (y, x) = np.random.default_rng(seed), np.indices((192, 192))
+    things = abs(y - 40 - 12 * np.sin(x / 17)) < 0.7
+    things |= (abs(x - 0.4 * y - 90) < 0.7) | (rng.random(y.shape) < 0.001)
+    cell = ndimage.gaussian_filter(30.0 * (np.hypot(y - 130, x - 60) < 40), 3)
+    return rng.poisson(background + cell + 300 * ndimage.gaussian_filter(things * 1.0, 1.2))
+
+
+@pytest.mark.parametrize(
+    "picture",
+    [
+        micrograph(0.03),
+        micrograph(3) + 100,
+        np.maximum(micrograph(3) - 6, 0),
+        np.random.default_rng(0).poisson(0.1, (128, 128)),
+        noisy(np.where(steps() > 100, 1e4, 1.0), 1, 3),
+        noisy(photographs()[0], 100),
+    ],
+    ids=["few photons", "camera", "clipped", "sparse", "40 dB", "photograph"],
+)
+def test_what_was_not_drawn_stays_whole(picture):
+    assert tissue_of(picture).all()
+    assert (
+        Scan.open(picture, None, Settings(domain="intensity")).rules.split(picture, None)[1].all()
+    )
+
+
+def test_filaments_on_clean_black_are_data():
+    picture = micrograph(0)
+    assert tissue_of(picture)[picture > 0].all()
+    assert tissue_of(picture, marks=True)[picture > 0].mean() > 0.97
+
+
+@pytest.mark.parametrize("looks", [1, 16])
+def test_a_hole_or_a_gap_that_was_cut_is_left_out(looks):
+    y, x = np.indices((160, 192))
+    cut = (np.hypot(y - 80, x - 50) < 25) | (abs(x - 130) < 5)
+    np.testing.assert_array_equal(tissue_of(np.where(cut, 0, noisy(y + 99.0, looks))), ~cut)
+
+
+def calipers(shape, at=(60, 40)):
+    """A cross, a dotted line and a label, each on a layer of its own."""
+    (y, x), layers = at, [Image.new("L", shape[::-1]) for _ in range(3)]
+    cross, dots, label = map(ImageDraw.Draw, layers)
+    cross.line((x - 6, y, x + 6, y), 255)
+    cross.line((x, y - 6, x, y + 6), 255)
+    dots.point([(x + 12 + 5 * n, y + 2 * n) for n in range(18)], 255)
+    label.text((x - 10, y - 28), "A 12.5", 255, font_size=13)
+    return np.array(layers) / 255
+
+
+@pytest.mark.parametrize(("zoom", "quality"), [(0.8, 100), (1.5, 100), (1, 75)])
+def test_resized_or_compressed_marks_keep_their_contrast(zoom, quality):
+    scan, layers = scanned(np.full((144, 176), 85.0), grain=(3, 6)), calipers((144, 176))
+
+    def shown(picture):
+        return as_jpeg(np.uint8(np.rint(ndimage.zoom(picture * 1.0, zoom, order=1))), quality)
+
+    marked = shown(scan + layers.max(axis=0) * (220 - scan))
+    under, result = (despeckle(x, "log_tv", domain="log").image for x in (shown(scan), marked))
+    inked = [ndimage.zoom(layer, zoom, order=1) for layer in layers]
+    for layer in inked:
+        assert (result - under)[layer > 0.4].sum() > 0.85 * (marked - under)[layer > 0.4].sum()
+    gaps = ndimage.binary_dilation(inked[1] > 0.4, iterations=3) & (np.max(inked, axis=0) == 0)
+    assert abs(np.mean((result - under)[gaps])) < 4
+
+
+def test_a_mark_in_one_frame_of_a_loop_is_kept():
+    loop = np.stack([scanned(np.full((112, 160), 85.0), seed) for seed in range(70)])
+    inked = calipers((112, 160)).max(axis=0) > 0.5
+    loop[1][inked] = 255
+    result = despeckle(da.from_array(loop, (1, -1, -1)), "lee", domain="log").image
+    assert np.mean(result[1].compute()[inked] == 255) > 0.98
+
+
+@pytest.mark.parametrize("lost", ["weights", "runtime"])
+def test_without_the_network_other_methods_run_with_a_note(lost, monkeypatch, tmp_path):
+    # A network of another name has no session yet.
+    network = replace(mark_finding.NETWORK, name=lost)
+    if lost == "weights":
+        network = replace(network, weights=tmp_path / "marks.onnx")
+    else:
+        monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    monkeypatch.setattr(mark_finding, "NETWORK", network)
+    picture, fan = screen()
+    result = despeckle(picture, "lee", domain="log")
+    assert any("Calipers" in note and lost in note for note in result.notes)
+    assert np.mean(result.image[fan] != picture[fan]) > 0.7
+    np.testing.assert_array_equal(result.image[:20], picture[:20])
+
+
+def test_each_plane_is_read_once_and_every_way_agrees(monkeypatch):
+    loop, calls, split = np.stack([screen(56, seed)[0] for seed in range(3)]), [], PixelRules.split
+    monkeypatch.setattr(PixelRules, "split", lambda *given: calls.append(1) or split(*given))
+    settings = Settings("lee", domain="log", tile=64, neighbours=1)
+    run = Run(Scan.open(loop, None, settings), settings)
+    whole = run.result(2, None).image
+    part = run.region((1,), np.s_[96:128, 144:192], 1, lambda _: None).image
+    assert len(calls) == len(loop)
+    np.testing.assert_allclose(part, whole[1, 96:128, 144:192], atol=1.5)
+    lazy = Run(Scan.open(da.from_array(loop, 50), None, settings), settings).result(1, None)
+    np.testing.assert_array_equal(lazy.image.compute(), whole)
+
+
+def stepped(rows, lines, repeats, quality=50):
+    """Even speckle on repeated scan lines, which JPEG has made inexact; and the lines."""
+    own = np.uint8(np.clip(125 + 25 * np.log(speckle((rows, lines), 1, 2)), 0, 255))
+    return as_jpeg(own.repeat(repeats, axis=1), quality), own
+
+
+@pytest.mark.parametrize("method", ["learned", "block_matching"])
+@pytest.mark.parametrize(("repeats", "axis"), [(2, 1), (3, 0), (4, 1)])
+def test_nearly_repeated_lines_leave_no_specks(method, repeats, axis):
+    scan, own = (np.moveaxis(part, 1, axis) for part in stepped(160, 64, repeats))
+    result, alone = (despeckle(part, method, domain="log") for part in (scan, own))
+    assert result.noise.repeats[axis] == repeats
+    assert result.image.std() < alone.image.std() + 1
+    assert abs(np.diff(result.image, axis=axis)).mean() < 0.3
+
+
+def test_tiles_agree_on_nearly_repeated_lines():
+    scan = stepped(200, 200, 3)[0]
+    whole, tiled = (despeckle(scan, "learned", tile=tile).image for tile in (None, 256))
+    assert abs(tiled - whole).max() < 1
+
+
+@pytest.mark.parametrize("zoom", [1.25, 1.5, 2.3, 7, 16])
+def test_repeats_are_told_from_interpolation(zoom):
+    small = noisy(steps((48, 48)), 1)
+    for order, factor in ((0, zoom), (1, 1), (3, 1)):
+        large = ndimage.zoom(small, zoom, order=order, grid_mode=True, mode="nearest")
+        assert find_factors([(large, np.isfinite(large))]) == pytest.approx([factor] * 2, rel=0.02)
+
+
+def test_neither_stripes_nor_jpeg_blocks_are_repeats():
+    stripes = noisy(100.0 + 80 * (np.indices((160, 160))[0] // 3 % 2), 16)
+    for picture in (stripes, as_jpeg(scanned(np.full((160, 160), 99.0), grain=12), 15)):
+        assert find_factors([(np.float32(picture), np.isfinite(picture))]) == (1, 1)
+
+
+def tinted(grey, tint):
+    return np.uint8(np.rint(grey[..., None] * np.array(tint)))
+
+
+@pytest.mark.parametrize(("axis", "gap", "quality"), [(1, 8, 0), (1, 0, 0), (0, 8, 0), (1, 8, 95)])
+def test_a_tinted_pane_beside_a_grey_one_is_filtered_in_its_tint(axis, gap, quality):
+    clean, amber = 50 + steps((128, 128)) / 2, (1, 0.7, 0.25)
+    black = np.zeros((128, gap, 3) if axis else (gap, 128, 3), np.uint8)
+    panes = [tinted(scanned(clean), (1, 1, 1)), black, tinted(scanned(clean, 1), amber)]
+    picture = np.concatenate(panes, axis)
+    result = despeckle(as_jpeg(picture, quality) if quality else picture, "log_tv", domain="log")
+    ends = (result.image[:128, :128], result.image[-128:, -128:])
+    for found, pane, tint in zip(ends, panes[::2], ((1, 1, 1), amber), strict=True):
+        assert psnr(clean, found[..., 0]) > psnr(clean, pane[..., 0]) + 5
+        assert abs(found - found[..., :1] * np.array(tint)).mean() < (3 if quality else 1)
+
+
+@pytest.mark.parametrize("even", [False, True])
+def test_a_see_through_overlay_on_most_of_the_scan_is_left(even):
+    y, x = np.indices((160, 160)) - 79.5
+    soft, box = np.exp(-(y * y + x * x) / 2000) * (not even), np.maximum(abs(y), abs(x)) < 70
+    picture = tinted(scanned(50 + steps((160, 160)) / 2), (1, 1, 1))
+    colours = 255 * np.dstack([soft, 4 * soft * (1 - soft), 1 - soft])
+    picture[box] = np.rint(0.6 * picture + 0.4 * colours)[box]
+    changed = (despeckle(picture, "lee", domain="log").image != picture).any(axis=-1)
+    assert changed[box].mean() < 0.02
+    assert changed[~box].mean() > 0.8
+
+
+@pytest.mark.parametrize("stored", ["plain", "palette", "jpeg"])
+def test_a_colour_photograph_under_laser_light_is_filtered_by_band(stored):
+    y, x = np.indices((128, 128))
+    clean = np.dstack([60 + x, 40 + y / 2, 150 - x]) * np.where(y > 90, 0.5, 1)[..., None]
+    bands = [noisy(clean[..., band], 30, 1, band) for band in range(3)]
+    picture = np.uint8(np.clip(np.dstack(bands), 0, 255))
+    if stored == "palette":
+        picture = np.asarray(Image.fromarray(picture).quantize(200).convert("RGB"))
+    picture = as_jpeg(picture, 90) if stored == "jpeg" else picture
+    result = despeckle(picture, "log_tv")
+    assert len(result.noise.channels) == 3
+    assert psnr(clean, result.image) > psnr(clean, picture) + 4
+
+
+def test_what_is_left_out_is_filled_with_its_mirror_image():
+    values, valid = np.float32(np.arange(3 * 8 * 9).reshape(3, 8, 9)), np.zeros((3, 8, 9), bool)
+    valid[1:, 2:6, 3:7] = True
+    expected = np.pad(values[1:, 2:6, 3:7], [(1, 0), (2, 2), (3, 2)], "symmetric")
+    np.testing.assert_array_equal(mirrored(values, valid), expected)

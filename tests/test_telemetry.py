@@ -11,7 +11,7 @@ from scenes import GIVEN, noisy
 from napari_despeckle import despeckle, telemetry
 
 SWITCH = "ORT_DISABLE_TELEMETRY"
-START_RUNTIME = "from napari_despeckle.methods.network_runtime import _runtime; _runtime()"
+START_RUNTIME = "from napari_despeckle.numerics.network import _runtime; _runtime()"
 
 
 @pytest.fixture
@@ -43,8 +43,7 @@ def python(tmp_path):
         "import napari_despeckle, onnxruntime",
         "import napari_despeckle.training, onnxruntime",
         # All that a cluster's worker does before it runs a task.
-        "import pickle\n"
-        "pickle.loads(b'cnapari_despeckle.methods.network_runtime\\n_runtime\\n.')()",
+        "import pickle\npickle.loads(b'cnapari_despeckle.numerics.network\\n_runtime\\n.')()",
         f"import os, napari_despeckle; del os.environ['{SWITCH}']; {START_RUNTIME}",
     ],
 )

@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from napari_despeckle.noise.local import LocalNoise
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.numerics.mirroring import mirrored
 from napari_despeckle.numerics.windows import Window
 
 
@@ -71,20 +71,7 @@ class Block:
     @cached_property
     def filled(self) -> Array:
         """`intensity` with the valid pixels mirrored into the rest, for transforms."""
-        if self.valid is None:
-            return self.intensity
-        nearest = ndimage.distance_transform_edt(~self.valid, None, False, True)
-        shape, holes = self.valid.shape, np.flatnonzero(~self.valid)
-        edge = tuple(axis.take(holes) for axis in nearest)
-        # Mirroring about the outer face of the nearest valid pixel repeats no pixel in a streak.
-        across = tuple(
-            2 * near - hole + np.sign(hole - near)
-            for near, hole in zip(edge, np.unravel_index(holes, shape), strict=True)
-        )
-        mirror, beside = (np.ravel_multi_index(at, shape, "clip") for at in (across, edge))
-        filled = self.intensity.copy()
-        filled.ravel()[holes] = filled.take(np.where(self.valid.take(mirror), mirror, beside))
-        return filled
+        return self.intensity if self.valid is None else mirrored(self.intensity, self.valid)
 
 
 @dataclass(frozen=True)

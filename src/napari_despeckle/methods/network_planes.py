@@ -11,7 +11,6 @@ from napari_despeckle.methods.network_inputs import CELL, traits
 from napari_despeckle.methods.network_runtime import run_network
 from napari_despeckle.noise.local import LocalNoise
 from napari_despeckle.numerics.compiled import Array, f32, single
-from napari_despeckle.picture.scan_lines import without_steps
 
 # Coarser grain is filtered at a smaller size, where the network sees more grains at once.
 _COARSEST_AT_FULL_SIZE = 8.0
@@ -84,7 +83,4 @@ def mean_logarithm(plane: Plane, block: Block) -> Array:
         grid.means(local.tilt, CELL),
     )
     told = grid.means(deviation, 2) * f32(sqrt(min(block.strength, MOST_STRENGTH)))
-    # The network would take the steps for detail, and sharpen them.
-    grain = [size / step for size, step in zip(plane.grain, grid.steps, strict=True)]
-    seen = without_steps(grid.means(plane.image, 1), grain)
-    return grid.restore(run_network(seen, told, kinds, block.workers))
+    return grid.restore(run_network(grid.means(plane.image, 1), told, kinds, block.workers))

@@ -1,6 +1,7 @@
 """Binary morphology by shifts, which for small elements is many times faster than SciPy's."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -28,9 +29,31 @@ def opened(area: Array, radii: Sequence[int]) -> Array:
 
 def grown(seeds: Array, within: Array, steps: int) -> Array:
     """`seeds`, and what can be reached from them through `within` in so many steps."""
+    # Eight pixels to a byte, along the last axis.
+    reached, allowed = np.packbits(seeds, -1), np.packbits(within | seeds, -1)
     for _ in range(steps):
-        wider = dilated(seeds, [1] * seeds.ndim) & within | seeds
-        if np.array_equal(wider, seeds):
+        wider: Array = reached | reached << 1 | reached >> 1
+        wider[..., 1:] |= reached[..., :-1] << 7
+        wider[..., :-1] |= reached[..., 1:] >> 7
+        wider = dilated(wider, [1] * (seeds.ndim - 1)) & allowed
+        if np.array_equal(wider, reached):
             break
-        seeds = wider
-    return seeds
+        reached = wider
+    return np.unpackbits(reached, -1, seeds.shape[-1]).view(bool)
+
+
+def between(area: Array, axis: int) -> Array:
+    """From the first to the last pixel of `area` in each line of a plane along `axis`."""
+    length = area.shape[axis]
+    first = np.where(area.any(axis, keepdims=True), area.argmax(axis, keepdims=True), length)
+    stop = length - np.flip(area, axis).argmax(axis, keepdims=True)
+    places = np.expand_dims(np.arange(length, dtype=np.int32), 1 - axis)
+    return (places >= first.astype(np.int32)) & (places < stop.astype(np.int32))
+
+
+def by_cell(operation: np.ufunc, plane: Array, side: int) -> Array:
+    """`plane` reduced over squares. Those at its far ends are filled up with zeros."""
+    if len(plane) % side or plane.shape[1] % side:
+        plane = np.pad(plane, [(0, -length % side) for length in plane.shape])
+    rows = operation.reduce(plane.reshape(-1, side, plane.shape[1]), axis=1)
+    return reduce(operation, (rows[:, offset::side] for offset in range(side)))

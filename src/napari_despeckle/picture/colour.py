@@ -1,91 +1,107 @@
-"""Colour screenshots: the brightness to despeckle, the scan's tint, and overlays to leave."""
+"""Tells what the colours of a picture stand for: tinted tissue, a colour map, or bands."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
-from napari_despeckle.numerics.compiled import Array, f32
-from napari_despeckle.numerics.windows import window_sum
+from napari_despeckle.errors import DespeckleError
+from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.picture.tint import OFF_TINT, Palette, Tint, brightness
 
-_BINS = 32
-# Shares of white. JPEG moves a grey pixel's colour by less than this.
-_OFF_PALETTE, _FAR_OFF = 0.06, 0.12
-_GREY = 0.02
-_FILLED_SIDE, _FILLED_SHARE = 7, 0.6
-# Set on real screenshots. The percentile that counts as white; the shares of it between which a
-# tint shows; the share of such pixels that makes a scan grey; the cosine between hues of one tint.
-_WHITE, _LIT, _MOSTLY_GREY, _SAME_HUE = 99.9, (0.08, 0.85), 0.25, 0.7
-
-
-def brightness(pixels: Array) -> Array:
-    """Rec. 601 luma, written so that three equal channels give exactly their value."""
-    red, green, blue = (pixels[..., channel].astype(np.float32) for channel in range(3))
-    with np.errstate(invalid="ignore"):
-        return red + f32(0.587) * (green - red) + f32(0.114) * (blue - red)
+_PAIRS, _FEWEST_PAIRS = 20_000, 200
+# A colour follows the brightness if it strays from it by less than this share of a step. In a
+# scan, even one that Doppler half covers, so does this share of the steps; of three bands, 5%.
+_STRAY = 0.3
+# A share of the pixels. A rule holds if it does for all but these, and a pane has more.
+_FEW = 0.1
+# The cosine between the hues of one tint.
+_SAME_HUE = 0.7
+_LOOKUP_ENTRIES = 256
+_STRIP = 8
 
 
-@dataclass(frozen=True)
-class Palette:
-    """The colour that the scanner gives tissue of each brightness, less that brightness."""
+def read_colour(pieces: Sequence[tuple[Array, Array]]) -> Palette | None:
+    """The tints of the tissue, or None if each colour is a band with speckle of its own.
 
-    levels: Array
-    chroma: Array
-    white: float
+    Each piece comes with the pixels that are present.
+    """
+    pixels, steps, places = _textured(pieces)
+    white = max(float(np.quantile(pixels, 0.999)), 1e-30) if len(pixels) else np.inf
+    if len(pixels) < _FEWEST_PAIRS:
+        return Palette(white=white)
+    sizes = np.linalg.norm(steps, axis=1)
+    apart = np.linalg.norm(steps - steps.mean(axis=1, keepdims=True), axis=1)
+    luma = brightness(pixels)
+    if np.mean(apart < _STRAY * sizes) <= _STRAY:
+        tint = Tint.fit(pixels)
+        usual = [np.quantile(part, 1 - _FEW) for part in (tint.error(pixels, luma), sizes)]
+        if usual[0] <= _STRAY * usual[1] / np.sqrt(3):
+            return Palette((tint,), white)
+        _refuse_colour_map(pixels)
+        return None
 
-    @classmethod
-    def learn(cls, pixels: Array, any_hue: bool = False) -> "Palette":
-        """From a list of finite pixels. It is grey unless few of the lit ones are."""
-        luma = brightness(pixels)
-        white = max(float(np.percentile(pixels[:, :3], _WHITE)) if len(pixels) else 0, 1e-30)
-        chroma = pixels[:, :3] - luma[:, None]
-        strength = np.linalg.norm(chroma / white, axis=1)
-        lit = (luma > _LIT[0] * white) & (luma < _LIT[1] * white)
-        if not lit.any() or (np.mean(strength[lit] < _GREY) > _MOSTLY_GREY and not any_hue):
-            return cls(np.zeros(1), np.zeros((1, 3)), white)
-        # Only the dominant hue counts, so that a bright overlay cannot claim the bright levels.
-        hues = chroma / white / np.maximum(strength, 1e-9)[:, None]
-        dominant = np.median(hues[lit], axis=0)
-        tissue = (
-            (hues @ dominant >= _SAME_HUE * np.linalg.norm(dominant)) | (strength < _GREY) | any_hue
+    # No tint shows in the darkest and the brightest pixels.
+    lit = abs(luma / white - 0.5) < 0.5 - _FEW
+    pixels, sizes, places = pixels[lit], sizes[lit], places[:, lit]
+    grey = Tint().error(pixels, luma[lit]) < OFF_TINT / 4 * white
+    tints = [Tint()] if not len(grey) or grey.mean() > _FEW else []
+    for strips in places // _STRIP:
+        # A pane fills its columns or its rows, and has speckle. Doppler lies amid the grey.
+        pane = (np.bincount(strips, grey - 2 * _FEW) < 0)[strips]
+        speckled = pane.any() and 2 * np.median(sizes[pane]) > np.median(sizes)
+        if speckled and pane.mean() > 2 * _FEW and (found := _tint_of(pixels[pane], white)):
+            return Palette((*tints, found), white)
+    # With neither grey nor a tint it is a photograph, whose colour JPEG has smoothed.
+    return Palette(white=white) if grey.sum() >= _FEW**2 * len(grey) else None
+
+
+def _tint_of(pixels: Array, white: float) -> Tint | None:
+    """None unless the colour follows the brightness alone, which an overlay's does not."""
+    luma = brightness(pixels)
+    chroma = (pixels - luma[:, None]) / white
+    hues = chroma / (np.linalg.norm(chroma, axis=1, keepdims=True) + 1e-9)
+    # Only the dominant hue counts, so that a bright overlay cannot claim the bright levels.
+    dominant = np.median(hues, axis=0)
+    alike = hues @ dominant >= _SAME_HUE * np.linalg.norm(dominant)
+    if not alike.any():
+        return None
+    tint = Tint.fit(pixels[alike])
+    strengths = np.linalg.norm(tint.chroma, axis=1)
+    fits = np.mean(tint.error(pixels, luma) < OFF_TINT / 2 * white) > 1 - _STRAY
+    return tint if fits and strengths[0] < (1 - _STRAY) * strengths.max() else None
+
+
+def _refuse_colour_map(pixels: Array) -> None:
+    """Raises if the colours are few and lie on a curve."""
+    colours, counts = np.unique(pixels, axis=0, return_counts=True)
+    order = np.argsort(-counts)
+    common = colours[order[np.cumsum(counts[order]) <= (1 - _FEW) * len(pixels)]]
+    if not _STRIP <= len(common) <= min(_LOOKUP_ENTRIES, len(pixels) // 4):
+        return
+    distances = np.linalg.norm(common[:, None] - common, axis=-1)
+    near = common[np.argsort(distances)[:, :_STRIP]]
+    spreads = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False)
+    if np.median(spreads[:, 1] / spreads[:, 0]) < _STRAY:
+        raise DespeckleError(
+            "The image was drawn with a colour map, such as jet, whose brightness does not "
+            "follow the value. Despeckle the data before they are coloured, or export in grey."
         )
-        bins = np.where(tissue & (luma > 0), np.minimum(luma / white * _BINS, _BINS) // 1, -1)
-        members = [bins == index for index in np.unique(bins[bins >= 0])]
-        return cls(
-            np.array([0, *(np.median(luma[member]) for member in members)]),
-            np.array([np.zeros(3), *(np.median(chroma[member], axis=0) for member in members)]),
-            white,
-        )
 
-    def _colour(self, luma: Array, channel: int) -> Array:
-        if len(self.levels) == 1:
-            return luma
-        return luma + np.interp(luma, self.levels, self.chroma[:, channel])
 
-    def overlay(self, pixels: Array, luma: Array) -> Array:
-        """True where a plane's colour is not tissue's: Doppler, callipers, logos.
+def _textured(pieces: Sequence[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+    """Pixels that differ from the one below them, by how much, and their columns and rows.
 
-        Some palettes tint a few grey levels, so a faint colour counts only if it fills an area or
-        borders a strong one.
-        """
-        with np.errstate(invalid="ignore"):
-            errors = [abs(pixels[..., c] - self._colour(luma, c)) for c in range(3)]
-        error = np.maximum.reduce(errors)
-        faint = error > _OFF_PALETTE * self.white
-        if not faint.any():
-            return faint
-        square = [np.ones(_FILLED_SIDE)] * 2
-        filled = window_sum(faint, square) > _FILLED_SHARE * _FILLED_SIDE**2
-        return faint & (window_sum(filled | (error > _FAR_OFF * self.white), square) > 0)
-
-    def repaint(self, pixels: Array, before: Array, after: Array, where: Array) -> Array:
-        """`pixels` moved along the palette from one brightness to another."""
-        painted = pixels.astype(pixels.dtype.newbyteorder("="))
-        before, after = before[where], after[where]
-        for channel in range(3):
-            change = self._colour(after, channel) - self._colour(before, channel)
-            values = pixels[..., channel][where] + change
-            if painted.dtype.kind in "ui":
-                limits = np.iinfo(painted.dtype)
-                values = np.clip(np.rint(values, dtype=np.float64), limits.min, limits.max)
-            painted[..., channel][where] = values
-        return painted
+    A flat banner would lend its colour to the tissue of the same brightness.
+    """
+    stride = sum(present.size for _, present in pieces) // (2 * _PAIRS) | 1
+    found = [np.empty((8, 0))]
+    for raw, present in pieces:
+        colours, (height, width) = np.ma.getdata(raw).reshape(-1, raw.shape[-1]), raw.shape[-3:-1]
+        first = np.arange(0, len(colours) - width, stride)
+        first = first[present.take(first) & present.take(first + width)]
+        # With the channels first, NumPy reduces over them many times faster.
+        upper, lower = (colours.take(at, 0)[:, :3].T.astype(float) for at in (first, first + width))
+        columns = np.vstack([upper, lower - upper, first % width, first // width % height])
+        found.append(columns[:, (upper != lower).any(axis=0) & (abs(upper) < 1e30).all(axis=0)])
+    both = np.hstack(found)
+    return both[:3].T, both[3:6].T, both[6:].astype(int)

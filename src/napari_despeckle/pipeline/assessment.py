@@ -12,7 +12,7 @@ from napari_despeckle.errors import DespeckleError
 from napari_despeckle.noise.domains import LINEAR_DOMAINS
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array, f32
-from napari_despeckle.picture.colour import brightness
+from napari_despeckle.picture.tint import brightness
 from napari_despeckle.pipeline.filtering import typical_level
 from napari_despeckle.pipeline.region import region_mask
 from napari_despeckle.pipeline.result import Result
@@ -79,7 +79,7 @@ def assess(
     judged = []
     for index, part in enumerate(scan.parts or [scan]):
         if part.noise.has_speckle:
-            planes = list(_planes(part, settings, *(scan.pick(s, index) for s in sources)))
+            planes = list(_planes(part, settings, *(scan.layout.pick(s, index) for s in sources)))
             if sum(np.count_nonzero(plane.valid) for plane in planes) >= _LEAST_PIXELS:
                 judged.append(judgement(planes, part.noise))
     if not judged:

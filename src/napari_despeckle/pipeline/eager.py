@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from math import prod
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import psutil
@@ -79,14 +80,17 @@ def settle_frame(
     if not needs_sample(processor, tiling):
         return {}
 
-    def sample(array: Array) -> Array:
-        for axis, runs in enumerate(tiling.sample_runs()):
+    first, *others = tiling.sample_runs()
+
+    def sample(whole: Any, frame: Frame) -> Array:
+        array = np.concatenate([whole[(*frame, run)] for run in first])
+        for axis, runs in enumerate(others, 1):
             array = np.concatenate([array[(slice(None),) * axis + (run,)] for run in runs], axis)
         return np.asanyarray(array)
 
     def read(frame: Frame) -> tuple[Array, Array | None]:
-        mask = None if source.mask is None else sample(source.mask[frame])
-        return sample(source.data[frame]), mask
+        mask = None if source.mask is None else sample(source.mask, frame)
+        return sample(source.data, frame), mask
 
     neighbours = {lag: read(other) for lag, other in tiling.timeline.around(frame).items()}
     return processor.settle(*read(frame), progress, neighbours)

@@ -11,7 +11,7 @@ from napari_despeckle.noise.domains import GreyMap
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array, f32
 from napari_despeckle.picture.repeats import Lines, reduced_origin
-from napari_despeckle.picture.validity import PixelRules
+from napari_despeckle.picture.rules import PixelRules
 from napari_despeckle.pipeline.blend import blended_image, blended_residual
 from napari_despeckle.pipeline.filtering import Filter, Outputs, Pixels, Task
 from napari_despeckle.pipeline.settings import Settings
@@ -33,15 +33,22 @@ class Processor:
     rules: PixelRules
     noise: NoiseModel
     spacing: tuple[float, ...]
+    masks_are_final: bool
+    """Whether the masks that it is given already leave out all that `rules` would."""
 
     @classmethod
     def of(
-        cls, settings: Settings, rules: PixelRules, noise: NoiseModel, spacing: tuple[float, ...]
+        cls,
+        settings: Settings,
+        rules: PixelRules,
+        noise: NoiseModel,
+        spacing: tuple[float, ...],
+        masks_are_final: bool,
     ) -> "Processor":
         parameters = settings.declaration.parameters
         if any(parameters[name].in_grey_levels for name in settings.parameters):
             noise = replace(noise, grey_map=GreyMap(), field=None, photons=None)
-        return cls(settings, rules, noise, spacing)
+        return cls(settings, rules, noise, spacing, masks_are_final)
 
     @property
     def uses_lambda(self) -> bool:
@@ -81,13 +88,14 @@ class Processor:
     def _outputs(
         self, raw: Array, mask: Array | None, neighbours: Neighbours, task: Task
     ) -> Outputs:
-        values, valid = self.rules.split(raw, mask)
+        split = self.rules.present if self.masks_are_final else self.rules.split
+        values, valid = split(raw, mask)
         raw = np.ma.getdata(raw)
         data = values if valid.all() else values[valid]
         if self.idle or not data.size or data.min() == data.max():
             return self._unchanged(raw, values)
-        others = {lag: self.rules.split(*other) for lag, other in neighbours.items()}
-        outputs, valid = self._filtered((values, valid), others, task)
+        others = {lag: split(*other) for lag, other in neighbours.items()}
+        outputs = self._filtered((values, valid), others, task)
         image, residual, lambda_map = outputs.image, outputs.residual, outputs.lambda_map
         if not valid.all():
             idle = self._unchanged(raw, values)
@@ -101,25 +109,21 @@ class Processor:
             residual = blended_residual(residual, self.noise.domain, share)
         return replace(outputs, image=image, residual=residual, lambda_map=lambda_map)
 
-    def _filtered(
-        self, own: Pixels, others: dict[int, Pixels], task: Task
-    ) -> tuple[Outputs, Array]:
-        """The outputs, and where they hold. Repeated pixels are filtered once."""
+    def _filtered(self, own: Pixels, others: dict[int, Pixels], task: Task) -> Outputs:
+        """Repeated lines are filtered once."""
         values, valid = own
         repeats, filter_for = self.noise.repeats, partial(Filter, self.settings, self.spacing)
         lines = None if repeats == (1, 1) else Lines.find(values, valid, repeats)
         if lines is None or min(map(len, lines.firsts)) < MIN_SIDE:
-            return filter_for(self.noise).outputs(own, others, task), valid
-        small = lines.reduce(values, valid)
+            return filter_for(self.noise).outputs(own, others, task)
         found = filter_for(self.noise.at_own_size()).outputs(
-            small,
+            lines.reduce(values, valid),
             {lag: lines.reduce(*other) for lag, other in others.items()},
             replace(task, origin=reduced_origin(task.origin, repeats)),
         )
         layers = (found.image, found.residual, found.lambda_map)
-        image, residual, lambda_map = map(lines.enlarge, layers)
-        outputs = Outputs(image, residual, lambda_map, found.iterations, found.converged)
-        return outputs, valid & (lines.enlarge(small[0]) == values)
+        image, residual, lambda_map = (lines.enlarge(layer, valid) for layer in layers)
+        return Outputs(image, residual, lambda_map, found.iterations, found.converged)
 
     def _unchanged(self, raw: Array, values: Array) -> Outputs:
         residual = np.where(np.isfinite(values), f32(1), f32(np.nan))

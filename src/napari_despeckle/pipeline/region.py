@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
-from napari_despeckle.pipeline.channels import arranged
+from napari_despeckle.pipeline.parts import arranged
 from napari_despeckle.pipeline.recipe import unpack_mask
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.pipeline.source import as_array

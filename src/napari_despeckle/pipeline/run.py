@@ -23,7 +23,7 @@ class _Pass:
 
     def __init__(self, scan: Scan, settings: Settings) -> None:
         self.source, noise, method = scan.source, scan.noise, settings.declaration
-        self.notes = list(method.notes())
+        self.notes = [*method.notes(), *scan.rules.notes()]
         # A volume's slices may become frames below, but never neighbours.
         timeline = Timeline.of(scan.source, settings.neighbours)
         if settings.neighbours and not timeline.reach:
@@ -32,14 +32,18 @@ class _Pass:
             self.source = replace(self.source, spacing=(1.0, 1.0))
             noise = noise.of_slices()
             self.notes.append(f"{method.name} is a 2D method, so it worked slice by slice.")
-        self.processor = Processor.of(settings, scan.rules, noise, self.source.spacing)
+        self._valid = scan.valid
+        self._masked = replace(self.source, mask=scan.valid) if scan.valid else self.source
+        self.processor = Processor.of(
+            settings, scan.rules, noise, self.source.spacing, bool(scan.valid)
+        )
         self._tiling = Tiling.plan(self.source.spatial_shape, settings, noise, timeline)
         self._settled: dict[Frame, Settled] = {}
 
     def region(
         self, frame: Frame, core: Region, workers: int, progress: Callable[[float], None]
     ) -> Outputs:
-        parts = (self.source, self.processor, self._tiling)
+        parts = (self._masked, self.processor, self._tiling)
         block, _ = self._tiling.with_margin(core)
         whole = tuple(part.stop - part.start for part in block) == self.source.spatial_shape
         if not whole and frame not in self._settled:
@@ -48,13 +52,13 @@ class _Pass:
         return eager.process_region(*parts, (frame, core), settled, workers, progress)
 
     def outputs(self, workers: int, progress: Callback | None) -> Outputs:
-        parts = (self.source, self.processor, self._tiling)
         if not self.source.lazy:
-            return eager.compute(*parts, workers, progress)
+            return eager.compute(self._masked, self.processor, self._tiling, workers, progress)
         from napari_despeckle.pipeline.lazy import graph
 
+        mask = self._valid.lazily(self.source) if self._valid else self.source.mask
         # Dask's scheduler spreads the blocks over the cores.
-        return graph(*parts, 1)
+        return graph(replace(self.source, mask=mask), self.processor, self._tiling, 1)
 
 
 def _share(progress: Callback | None, index: int, count: int) -> Callable[[float], None]:
@@ -75,12 +79,12 @@ class Run:
         self, frame: Frame, core: Region, workers: int, progress: Callable[[float], None]
     ) -> Outputs:
         """One region of one frame, as the whole run would give it."""
-        indices, inner = self._scan.parts_in(frame)
+        indices, inner = self._scan.layout.locate(frame)
         parts = (
             self._passes[index].region(inner, core, workers, _share(progress, turn, len(indices)))
             for turn, index in enumerate(indices)
         )
-        return self._scan.joined(parts, (frame, core))
+        return self._scan.layout.join(self._scan.source, parts, (frame, core))
 
     def result(self, workers: int, progress: Callback | None) -> Result:
         source, scan, first = self.source, self._scan, self._passes[0]
@@ -88,7 +92,7 @@ class Run:
             one.outputs(workers, _share(progress, index, len(self._passes)))
             for index, one in enumerate(self._passes)
         )
-        outputs = scan.joined(parts)
+        outputs = scan.layout.join(scan.source, parts, None)
         notes = [*scan.noise.notes, *first.notes]
         if not outputs.converged:
             notes.append(

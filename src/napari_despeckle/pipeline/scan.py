@@ -1,24 +1,21 @@
 """An image whose pixel rules and noise are known."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
-
-import numpy as np
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.noise.model import NoiseModel
-from napari_despeckle.picture.colour import Palette
-from napari_despeckle.picture.colour_kind import ColourKind
-from napari_despeckle.picture.validity import PixelRules
+from napari_despeckle.picture.rules import PixelRules
+from napari_despeckle.picture.tint import Palette
 from napari_despeckle.pipeline import eager
-from napari_despeckle.pipeline.bands import BANDS, join_bands, pick_band
-from napari_despeckle.pipeline.channels import Channels, arranged
-from napari_despeckle.pipeline.processor import Outputs
+from napari_despeckle.pipeline.parts import Bands, Channels, Layout, arranged
 from napari_despeckle.pipeline.recipe import unpack_mask
 from napari_despeckle.pipeline.settings import Settings
-from napari_despeckle.pipeline.source import Frame, Region, Source, as_array
+from napari_despeckle.pipeline.source import Frame, Source, as_array
 from napari_despeckle.pipeline.survey import Survey
+from napari_despeckle.pipeline.valid_pixels import ValidPixels
 
 
 @dataclass(frozen=True)
@@ -29,11 +26,11 @@ class Scan:
     mask: Any
     rules: PixelRules
     noise: NoiseModel
-    channels: Channels | None = None
+    valid: ValidPixels | None = None
+    """What `rules` make of each plane, starting with those that were surveyed."""
+    layout: Layout = field(default_factory=Layout)
     parts: tuple["Scan", ...] = ()
-    """With `channels` or `bands`, each one's own scan."""
-    bands: bool = False
-    """Whether the colours are a composite of bands."""
+    """Each channel's or band's own scan, if the image has several."""
 
     @classmethod
     def open(cls, image: Any, mask: Any, settings: Settings, *, whole: bool = False) -> "Scan":
@@ -43,57 +40,27 @@ class Scan:
         source, channels = arranged(image, mask, settings)
         if whole and not source.lazy:
             eager.require_room_for_outputs(source)
+        if not channels and not (survey := Survey(source, settings.nodata)).has_bands:
+            return cls._of_one(source, mask, settings, survey)
+        layout = channels or Bands()
+        parts = cls._each([layout.pick(source, i) for i in range(layout.count)], settings)
+        noise = NoiseModel.of_channels(
+            [p.noise for p in parts], channels.axis if channels else None
+        )
         if channels:
-            return cls._of_channels(source, mask, settings, channels)
-        survey = Survey(source, settings.nodata)
-        if survey.colour is ColourKind.BANDS:
-            return cls._of_bands(source, mask, settings)
-        return cls._of_one(source, mask, settings, survey)
+            return cls(source, mask, parts[0].rules, noise, None, layout, parts)
+        note = "The colours are separate bands, so each was filtered alone."
+        noise = replace(noise, notes=(note, *noise.notes))
+        return cls(source, mask, PixelRules(None, Palette()), noise, None, layout, parts)
+
+    @property
+    def channels(self) -> Channels | None:
+        return self.layout if isinstance(self.layout, Channels) else None
 
     def part_at(self, frame: Frame) -> tuple["Scan", Frame]:
         """The scan of the channel that a frame belongs to, and the frame's place in it."""
-        if not self.channels:
-            return self, frame
-        index, frame = self.channels.locate(frame)
-        return self.parts[index], frame
-
-    def pick(self, source: Source, index: int) -> Source:
-        """The part of that index, of a source that is arranged like this one."""
-        if self.bands:
-            return pick_band(source, index)
-        return self.channels.pick(source, index) if self.channels else source
-
-    def parts_in(self, frame: Frame) -> tuple[range, Frame]:
-        """The indices of the parts that make up a frame, and the frame's place in them."""
-        index, frame = self.channels.locate(frame) if self.channels else (0, frame)
-        return range(BANDS) if self.bands else range(index, index + 1), frame
-
-    def joined(
-        self, parts: Iterator[Outputs], place: tuple[Frame, Region] | None = None
-    ) -> Outputs:
-        """From the outputs of all parts, or from those of `parts_in` one region of a frame."""
-        if self.bands:
-            return join_bands(self.source.read(*place)[0] if place else self.source.data, parts)
-        return (
-            self.channels.join(self.source, parts) if self.channels and not place else next(parts)
-        )
-
-    @classmethod
-    def _of_channels(
-        cls, source: Source, mask: Any, settings: Settings, channels: Channels
-    ) -> "Scan":
-        parts = cls._each([channels.pick(source, i) for i in range(channels.count)], settings)
-        noise = NoiseModel.of_channels([part.noise for part in parts], channels.axis)
-        return cls(source, mask, parts[0].rules, noise, channels, parts)
-
-    @classmethod
-    def _of_bands(cls, source: Source, mask: Any, settings: Settings) -> "Scan":
-        parts = cls._each([pick_band(source, index) for index in range(BANDS)], settings)
-        noise = NoiseModel.of_channels([part.noise for part in parts], None)
-        note = "The colours are separate bands, so each was filtered alone."
-        noise = replace(noise, notes=(note, *noise.notes))
-        rules = PixelRules(None, Palette.learn(np.empty((0, 3))))
-        return cls(source, mask, rules, noise, None, parts, bands=True)
+        indices, frame = self.layout.locate(frame)
+        return self.parts[indices[0]] if self.channels else self, frame
 
     @classmethod
     def _each(cls, sources: Sequence[Source], settings: Settings) -> tuple["Scan", ...]:
@@ -135,8 +102,10 @@ class Scan:
         if settings.noise and grain:
             survey.check_domain(domain)
             noise = _fitted_to(replace(settings.noise, grain=grain), source)
-            return cls(source, mask, survey.rules, noise)
-        return cls(source, mask, survey.rules, survey.noise(domain, settings.looks, grain))
+        else:
+            noise = survey.noise(domain, settings.looks, grain)
+        rules, valid = survey.reading(noise.domain, prod(noise.repeats))
+        return cls(source, mask, rules, noise, valid)
 
 
 def _fitted_to(noise: NoiseModel, source: Source) -> NoiseModel:

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_despeckle.errors import DespeckleError, whole_within
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.picture.validity import unmasked
+from napari_despeckle.picture.rules import unmasked
 from napari_despeckle.pipeline.deferred import Deferred
 
 MIN_SIDE = 5

@@ -7,7 +7,7 @@ import numpy as np
 from napari_despeckle.errors import DespeckleError, whole_within
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.picture.colour import brightness
+from napari_despeckle.picture.tint import brightness
 from napari_despeckle.pipeline.assessment import assess
 from napari_despeckle.pipeline.region import region_mask
 from napari_despeckle.pipeline.settings import Settings

@@ -16,11 +16,12 @@ from napari_despeckle.noise.fit.patches import Crop
 from napari_despeckle.noise.fit.signed import refuse_signed
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.picture.colour import Palette
-from napari_despeckle.picture.colour_kind import ColourKind, colour_kind, textured
+from napari_despeckle.picture.colour import read_colour
 from napari_despeckle.picture.repeats import Lines, find_factors, reduced_origin
-from napari_despeckle.picture.validity import NoData, PixelRules
+from napari_despeckle.picture.rules import NoData, PixelRules, has_white_ink
+from napari_despeckle.picture.tint import Palette
 from napari_despeckle.pipeline.source import Frame, Region, Source
+from napari_despeckle.pipeline.valid_pixels import ValidPixels
 
 _SAMPLE_PIXELS = 1 << 20
 _SAMPLE_PIECES = 64
@@ -73,38 +74,58 @@ class Survey:
         cut_short = count > _MAX_CANDIDATES or reads == most_reads < count
         self._gave_up = cut_short and not self._pieces
         self._nodata = nodata
+        self._readings: dict[bool, tuple[PixelRules, ValidPixels | None]] = {}
 
     @cached_property
-    def _textured(self) -> tuple[Array, Array]:
-        return textured(self._pieces)
+    def _plain(self) -> PixelRules:
+        value = None if isinstance(self._nodata, str) else self._nodata
+        return PixelRules(value, Palette() if self._source.rgb else None)
 
     @cached_property
-    def colour(self) -> ColourKind | None:
-        return colour_kind(*self._textured) if self._source.rgb else None
+    def _present(self) -> list[tuple[Array, Array]]:
+        return [self._plain.present(*piece) for piece in self._pieces]
 
     @cached_property
-    def rules(self) -> PixelRules:
-        if self.colour is ColourKind.OTHER_MAP:
-            raise DespeckleError(
-                "The image was drawn with a colour map, such as jet, whose brightness does not "
-                "follow the value. Despeckle the data before they are coloured, or export in grey."
-            )
-        palette = None
-        if self.colour:
-            # A flat banner would lend its colour to the tissue of the same brightness.
-            pixels = self._textured[0]
-            pixels = pixels[(pixels != self._nodata).any(axis=1)]
-            palette = Palette.learn(pixels, self.colour is ColourKind.RISING_MAP)
-        return PixelRules.learn(self._pieces, self._nodata, palette)
+    def _palette(self) -> Palette | None:
+        if not self._source.rgb:
+            return None
+        pairs = zip(self._pieces, self._present, strict=True)
+        return read_colour([(raw, present) for (raw, _), (_, present) in pairs])
 
-    def crops(self) -> list[Crop]:
-        origins = [(*frame, *(part.start for part in region)) for frame, region in self.places]
-        pairs = zip(self._pieces, origins, strict=True)
-        return [Crop(*self.rules.split(raw, mask), origin) for (raw, mask), origin in pairs]
+    @property
+    def has_bands(self) -> bool:
+        return self._source.rgb and not self._palette
+
+    def reading(self, domain: str, repeats: float = 1) -> tuple[PixelRules, ValidPixels | None]:
+        """The pixel rules for data of this domain, and the planes that they have been tried on."""
+        auto = self._nodata == "auto"
+        # Marks are drawn on what is shown on a screen, and a volume is not.
+        shown = domain not in LINEAR_DOMAINS or has_white_ink(self._present, repeats)
+        marked = auto and shown and len(self._source.spacing) == 2
+        if marked not in self._readings:
+            rules = PixelRules(self._plain.nodata, self._palette, auto, marked)
+            self._readings[marked] = rules, ValidPixels.of(self._source, rules)
+        return self._readings[marked]
+
+    def crops(self, domain: str) -> list[Crop]:
+        rules, found = self.reading(domain)
+        crops = []
+        for piece, (values, _), (frame, region) in zip(
+            self._pieces, self._present, self.places, strict=True
+        ):
+            if not found or len(region) > 2:
+                valid = rules.split(*piece)[1]
+            elif values.shape == self._source.spatial_shape:
+                valid = found.plane(frame, values.shape, iter([piece]).__next__)
+            else:
+                valid = found[(*frame, *region)]
+            origin = (*frame, *(part.start for part in region))
+            crops.append(Crop(values, valid, origin))
+        return crops
 
     def check_domain(self, domain: str) -> None:
         if domain in LINEAR_DOMAINS:
-            refuse_signed(self.crops(), domain)
+            refuse_signed(self.crops(domain), domain)
 
     def noise(
         self, domain: str, looks: float | None, grain: tuple[float, ...] | None
@@ -116,9 +137,9 @@ class Survey:
                 "The pieces sampled from this large image are all blank. Give a "
                 "mask where its data are, or give domain, looks and grain."
             )
-        crops, (rows, columns) = self.crops(), source.shape[-2:]
+        crops, (rows, columns) = self.crops(domain), source.shape[-2:]
         given = (len(source.spacing), domain, looks, grain)
-        repeats = (1.0, 1.0) if grain else find_factors(crops)
+        repeats = (1.0, 1.0) if grain else find_factors([(c.values, c.valid) for c in crops])
         if repeats == (1, 1):
             noise = estimate(crops, (rows, columns), *given)
         else:

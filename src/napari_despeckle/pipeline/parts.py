@@ -1,19 +1,62 @@
-"""Takes an image apart into channels, each with its own noise, and puts the outputs together."""
+"""Takes an image apart into parts with noise of their own, and puts the outputs together."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError, whole_within
+from napari_despeckle.picture.tint import within_type
 from napari_despeckle.pipeline.processor import Outputs
 from napari_despeckle.pipeline.settings import Settings
-from napari_despeckle.pipeline.source import Frame, Source, as_array, guess_rgb, open_source
+from napari_despeckle.pipeline.source import Frame, Region, Source, as_array, guess_rgb, open_source
+
+Place = tuple[Frame, Region]
 
 
-@dataclass(frozen=True)
-class Channels:
+class Layout:
+    """How an image is made of its parts. This one is of one piece."""
+
+    count = 1
+
+    def pick(self, source: Source, index: int) -> Source:
+        """One part, as if it were the whole input."""
+        return source
+
+    def locate(self, frame: Frame) -> tuple[range, Frame]:
+        """The parts that make up a frame, and the frame's place in them."""
+        return range(self.count), frame
+
+    def join(self, source: Source, parts: Iterator[Outputs], place: Place | None) -> Outputs:
+        """From the outputs of all parts, or from those that make up one region of a frame."""
+        return next(parts)
+
+
+class Bands(Layout):
+    """A composite or a photograph, whose red, green and blue have their own speckle."""
+
+    count = 3
+
+    def pick(self, source: Source, index: int) -> Source:
+        return replace(source, data=source.data[..., index], rgb=False)
+
+    def join(self, source: Source, parts: Iterator[Outputs], place: Place | None) -> Outputs:
+        """As for any colour image: the input's dtype and alpha, and one residual and λ-map."""
+        pixels, dtype = source.read(*place)[0] if place else source.data, source.image_dtype
+        red, green, blue = bands = list(parts)
+        image = within_type(np.stack([band.image for band in bands], axis=-1), dtype)
+        return Outputs(
+            np.concatenate([image.astype(dtype), pixels[..., self.count :].astype(dtype)], axis=-1),
+            (red.residual + green.residual + blue.residual) / np.float32(3),
+            (red.lambda_map + green.lambda_map + blue.lambda_map) / np.float32(3),
+            max(band.iterations for band in bands),
+            all(band.converged for band in bands),
+        )
+
+
+@dataclass
+class Channels(Layout):
     axis: int
     """In the input."""
     position: int
@@ -21,7 +64,6 @@ class Channels:
     count: int
 
     def pick(self, source: Source, index: int) -> Source:
-        """One channel, as if it were the whole input."""
         at = (slice(None),) * self.position + (index,)
         return replace(
             source,
@@ -30,12 +72,14 @@ class Channels:
             order=tuple(axis - (axis > self.axis) for axis in source.order if axis != self.axis),
         )
 
-    def locate(self, frame: Frame) -> tuple[int, Frame]:
-        """A frame's channel, and its place in that channel."""
-        return frame[self.position], frame[: self.position] + frame[self.position + 1 :]
+    def locate(self, frame: Frame) -> tuple[range, Frame]:
+        index = frame[self.position]
+        return range(index, index + 1), frame[: self.position] + frame[self.position + 1 :]
 
-    def join(self, source: Source, parts: Iterable[Outputs]) -> Outputs:
+    def join(self, source: Source, parts: Iterator[Outputs], place: Place | None) -> Outputs:
         """In memory, each part is copied and dropped before the next is computed."""
+        if place:
+            return next(parts)
         if source.lazy:
             import dask.array as da
 

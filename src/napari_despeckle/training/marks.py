@@ -1,0 +1,145 @@
+"""Trains the network that finds marks. The defaults made the weights in the package.
+
+python -m napari_despeckle.training.marks FOLDER
+"""
+
+import warnings
+from hashlib import sha256
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import torch
+import typer
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from napari_despeckle.training.marked_pictures import SIDE, background, drawing, example
+
+_BATCH, _RATE = 12, 6e-3
+# Of white. Contrast is relative to the neighbourhood's, but never to less than this.
+_FAINTEST = 0.02
+# Marks are rare, so each of their pixels counts for this many others.
+_WEIGHT_OF_MARKS = 3.0
+
+
+def _layer(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Sequential:
+    convolution = nn.Conv2d(inputs, outputs, size, stride, (size - stride) // 2, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU())
+
+
+def _doubled(values: Tensor) -> Tensor:
+    return functional.interpolate(values, scale_factor=2.0)
+
+
+def _around(values: Tensor) -> Tensor:
+    """The mean over some 24 pixels each way."""
+    cells = functional.avg_pool2d(values, 8)
+    cells = functional.avg_pool2d(cells, 3, 1, 1, count_include_pad=False)
+    return functional.interpolate(cells, scale_factor=8.0, mode="bilinear")
+
+
+class MarkNetwork(nn.Module):
+    """A U-Net that starts at half size. It gives the log odds of a mark at each pixel."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.to_half = _layer(1, 16, 6, 2)
+        self.to_quarter = nn.Sequential(_layer(16, 24, 2, 2), _layer(24, 24))
+        self.eighth = nn.Sequential(
+            _layer(24, 32, 2, 2), _layer(32, 32), _layer(32, 32), _layer(32, 24, 1)
+        )
+        self.from_quarter = nn.Sequential(_layer(24, 24), _layer(24, 16, 1))
+        self.from_half = nn.Sequential(_layer(16, 16), nn.Conv2d(16, 4, 1), nn.PixelShuffle(2))
+
+    def forward(self, image: Tensor) -> Tensor:
+        excess = image - _around(image)
+        half = self.to_half(excess / (_around(excess.abs()) + _FAINTEST))
+        quarter = self.to_quarter(half)
+        quarter = self.from_quarter(quarter + _doubled(self.eighth(quarter)))
+        odds: Tensor = self.from_half(half + _doubled(quarter)) - 4
+        return odds
+
+
+def folded(network: MarkNetwork) -> MarkNetwork:
+    """With each normalisation merged into its convolution."""
+    for layer in list(network.eval().modules()):
+        if isinstance(layer, nn.Sequential) and isinstance(layer[1], nn.BatchNorm2d):
+            layer[0], layer[1] = fuse_conv_bn_eval(layer[0], layer[1]), nn.Identity()
+    return network
+
+
+def _weights_by_size(marks: Tensor) -> Tensor:
+    """A dot or a caliper has few pixels beside a word, and matters as much."""
+    share = functional.avg_pool2d(functional.avg_pool2d(marks, 4), 5, 1, 2)
+    return functional.interpolate((0.45 / (share + 1e-6)).clamp(2, 25), scale_factor=4.0)
+
+
+def train(network: MarkNetwork, seed: int, steps: int, bank: int, hard: bool) -> MarkNetwork:
+    """`hard` is the second stage: small and blurred marks, and layers that look like lines."""
+    rng, rate = np.random.default_rng(seed + hard), _RATE / 3 if hard else _RATE
+    pictures, inks = ([make(rng, hard) for _ in range(bank)] for make in (background, drawing))
+    network = network.train().to(memory_format=torch.channels_last)
+    optimiser = torch.optim.AdamW(network.parameters(), rate, weight_decay=0.02)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps, pct_start=0.1)
+    losses = []
+    for step in range(1, steps + 1):
+        batch = [
+            example(rng, pictures[i], inks[j], hard)
+            for i, j in rng.integers(bank, size=(_BATCH, 2))
+        ]
+        image, marks, plain = (
+            torch.from_numpy(np.array(part, np.float32))[:, None]
+            for part in zip(*batch, strict=True)
+        )
+        weight = _weights_by_size(marks) if hard else _WEIGHT_OF_MARKS
+        loss = functional.binary_cross_entropy_with_logits(
+            network(image), marks, plain * (1 + (weight - 1) * marks)
+        )
+        optimiser.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(network.parameters(), 0.5)
+        optimiser.step()
+        schedule.step()
+        losses.append(loss.item())
+        if step % 250 == 0:
+            print(f"step {step}: loss {np.mean(losses[-250:]):.4f}", flush=True)
+    return network.eval()
+
+
+def export(network: MarkNetwork, path: Path) -> None:
+    sides = {2: "rows", 3: "columns"}
+    with warnings.catch_warnings():
+        # The newer exporter needs a further package.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        torch.onnx.export(
+            network,
+            (torch.zeros(1, 1, SIDE, SIDE),),
+            path,
+            input_names=["image"],
+            output_names=["odds"],
+            dynamic_axes={"image": sides, "odds": sides},
+            opset_version=17,
+            dynamo=False,
+        )
+
+
+def main(
+    folder: Annotated[Path, typer.Argument(help="For the weights.")],
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    steps: Annotated[int, typer.Option(min=80)] = 8500,
+    bank: Annotated[int, typer.Option(min=3, help="Backgrounds, and drawings.")] = 4000,
+) -> None:
+    """Trains the network that finds calipers, lines and text."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / "marks.onnx"
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    network = folded(train(MarkNetwork(), seed, steps, bank, False))
+    export(train(network, seed, steps // 4, bank // 3, True), path)
+    print(path, sha256(path.read_bytes()).hexdigest())
+
+
+if __name__ == "__main__":
+    typer.run(main)
