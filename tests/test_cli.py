@@ -201,6 +201,7 @@ def test_a_killed_run_leaves_nothing_that_looks_whole(tmp_path):
             time.sleep(0.01)
         run.kill()
     assert [path.name[:9] for path in (tmp_path / "out").iterdir()] == [".partial-"]
+    np.save("long.npy", IMAGE)
     cli(*words, "--method", "lee")
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["long_despeckled.ome.zarr"]
 
