@@ -61,12 +61,14 @@ def _averaged(block: Block, others: Mapping[int, Block]) -> tuple[Array, Array]:
     yardstick = Yardstick(block.noise.of_slices(), canvas.cells(block.local))
     strength = canvas.spread(block.local.strength)
     intensity, left = block.intensity.copy(), np.empty_like(block.intensity)
+
+    def read(plane: tuple[int, ...], lag: int) -> tuple[Array, Array]:
+        block.progress(0)
+        return canvas.frame(others[lag], plane)
+
     for plane in np.ndindex(*intensity.shape[:-2]):
         mean = Multilook(*canvas.frame(block, plane), strength, yardstick)
-        for other in others.values():
-            block.progress(0)
-            mean.add(*canvas.frame(other, plane))
-        ratio, share = mean.result()
+        ratio, share = mean.merge(others, partial(read, plane))
         intensity[plane] *= ratio[canvas.inside]
         left[plane] = share[canvas.inside]
     return intensity, left

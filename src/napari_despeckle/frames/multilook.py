@@ -1,12 +1,16 @@
 """Averages a frame with the parts of other frames that match it, and counts the looks."""
 
+from collections.abc import Callable, Collection
+
 import numpy as np
 
-from napari_despeckle.frames import change
+from napari_despeckle.frames import change, misfit
+from napari_despeckle.frames.anatomy import follow_anatomy
+from napari_despeckle.frames.sketches import PER_CELL, SHRINK, Sketch, Sketches
 from napari_despeckle.frames.yardstick import CELL, Yardstick
 from napari_despeckle.numerics.cells import cell_means, enlarged, pooled_ratio
-from napari_despeckle.numerics.compiled import Array, f32
-from napari_despeckle.numerics.motion import Pyramid, follow
+from napari_despeckle.numerics.compiled import Array, f32, single
+from napari_despeckle.numerics.motion import Pyramid, follow, outweighs
 
 # Windows are Gaussian deviations in cells. They were fitted to simulated loops and dates.
 _GAIN_WINDOW, _GAIN_ROUNDS = 2.0, 3
@@ -18,8 +22,10 @@ _BOX = CELL // 2
 _FINE_WINDOW, _BOX_WINDOW, _UNREST_WINDOW = 1.25, 2.5, 1.0
 # The most by which unrest widens the variance that this frame is held against.
 _MOST_UNREST = 4.0
-# The scatter that independent frames show once the gain and the alarms have taken their part.
-_INDEPENDENT = 0.9
+# The scatter that is taken for independent speckle, in even tissue and amid detail. It shows some
+# 0.9, but too many looks leave a mottle in the first, and too few blur the second. Those two have
+# these shares of their area in detail that outweighs the speckle.
+_INDEPENDENT, _DETAIL, _DETAIL_WINDOW = (0.96, 0.82), (0.35, 0.6), 2.0
 # Changes are coarser than speckle, so they need more smoothing than their variance says. This and
 # the unrest were fitted to stacks of retinal B-scans.
 _EXCESS_POWER = 3
@@ -59,7 +65,7 @@ class _Sums:
 class Multilook:
     """Frames come as log intensity and validity (1 or 0), with 0 in both where not valid.
 
-    They are added one at a time, and only sums are kept.
+    They are read one at a time, and only their sketches and sums are kept.
     """
 
     def __init__(self, image: Array, valid: Array, strength: Array, yardstick: Yardstick) -> None:
@@ -72,9 +78,42 @@ class Multilook:
         self._weight, self._total = np.zeros((2, *image.shape), np.float32)
         self._halves, self._boxes = _Sums(image.shape, 2), _Sums(image.shape, _BOX)
 
-    def add(self, image: Array, valid: Array) -> None:
-        yardstick, other = self._yardstick, Pyramid.of(image, valid)
-        ratio, valid = other.moved(follow(self._pyramid, other, yardstick.noise.grain))
+    def merge(
+        self, lags: Collection[int], read: Callable[[int], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The mean over the frame's own intensity, and the share of the variance that is left."""
+        sketches, grain = self._sketches(lags, read), self._yardstick.noise.grain
+        course = follow_anatomy(sketches)
+        edges, motions = misfit.Edges(sketches, course.motions), {}
+        for lag, of_anatomy in course.motions.items():
+            other = Pyramid.of(*read(lag))
+            of_speckle = follow(self._pyramid, other, grain)
+            rival = np.where(course.moves, of_anatomy, of_speckle)
+            # Speckle that can be followed is the more exact, but clutter may stand still.
+            holds = outweighs(self._pyramid, other, grain, of_speckle, rival)
+            holds &= of_speckle.any(axis=0) | ~course.certain
+            motions[lag] = np.where(holds, of_speckle, rival)
+            self._add(*other.moved(motions[lag]), edges)
+        trust = self._trust_in_mean(
+            misfit.missing(sketches, motions, cell_means(self._weight, SHRINK))
+        )
+        left = enlarged(self._variance_left(trust, sketches.detail), 2)
+        trust = enlarged(trust, 2)
+        mean = (1 + trust * self._total) / (1 + trust * self._weight)
+        return mean if (self._root == 1).all() else mean**self._root, left
+
+    def _sketches(
+        self, lags: Collection[int], read: Callable[[int], tuple[Array, Array]]
+    ) -> Sketches:
+        per_cell, cells = CELL // SHRINK, [side // CELL for side in self._image.shape]
+        variance = enlarged(np.broadcast_to(self._yardstick.variance(CELL), cells), per_cell)
+        variance *= np.square(per_cell * self._strength[::SHRINK, ::SHRINK])
+        others = {lag: Sketch.of(*read(lag), variance) for lag in lags}
+        return Sketches(Sketch.of(self._image, self._valid, variance), others, variance)
+
+    def _add(self, ratio: Array, valid: Array, edges: misfit.Edges) -> None:
+        """Takes an aligned frame, whose arrays it overwrites."""
+        yardstick = self._yardstick
         valid *= self._valid
         half_valid = cell_means(valid, 2)
         cell_valid = cell_means(half_valid, CELL // 2)
@@ -92,6 +131,9 @@ class Multilook:
         shifted = change.shifted(half, share, yardstick, change.OTHER_FRAME)
         rough = change.rough(cell_means(np.square(even, out=even), 2) / 2, cell_valid, yardstick)
         trust = same_scene * (1 - np.maximum(np.maximum(shifted, rough), points))
+        trust *= 1 - edges.shifted(
+            cell_means(ratio, SHRINK), cell_means(trust * half_valid, 2), share
+        )
 
         weight = np.multiply(enlarged(trust, 2), valid, out=valid)
         ratio /= self._root
@@ -118,15 +160,7 @@ class Multilook:
         same_scene = np.interp(pooled_ratio(weights, valid, _SCENE_WINDOW), _SAME_SCENE, (0, 1))
         return enlarged(gain, CELL), enlarged(same_scene, CELL // 2)
 
-    def result(self) -> tuple[Array, Array]:
-        """The mean over the frame's own intensity, and the share of the variance that is left."""
-        trust = self._trust_in_mean()
-        left = enlarged(self._variance_left(trust), 2)
-        trust = enlarged(trust, 2)
-        mean = (1 + trust * self._total) / (1 + trust * self._weight)
-        return mean if (self._root == 1).all() else mean**self._root, left
-
-    def _trust_in_mean(self) -> Array:
+    def _trust_in_mean(self, missing: Array) -> Array:
         """A change in this frame alone is clearer against the others' mean than against each."""
         sums, yardstick = self._halves, self._yardstick
         ratio = sums.ratio / np.sqrt(sums.weight**2 + sums.squared_weight + _TINY)
@@ -134,17 +168,20 @@ class Multilook:
         # Where the others differ as much among themselves, this frame does not stand out.
         share *= np.clip(self._boxes.scatter(yardstick, _UNREST_WINDOW, own=False), 1, _MOST_UNREST)
         shifted = change.shifted(ratio, share, yardstick, change.OWN_FRAME)
-        alarm = np.maximum(shifted, change.streaked(ratio, share, yardstick))
+        alarm = np.max([shifted, change.streaked(ratio, share, yardstick), missing], axis=0)
         # However many the others are, half an alarm halves their share of the mean.
         return (1 - alarm) / (1 + alarm * sums.weight)
 
-    def _variance_left(self, trust: Array) -> Array:
+    def _variance_left(self, trust: Array, detail: Array) -> Array:
         sums = self._halves
         if_independent = (1 + sums.squared_weight * trust**2) / (1 + sums.weight * trust) ** 2
         # Fine scatter may be only the error of alignment, and coarse scatter only a change in the
         # scene. So the lesser counts.
         coarse = self._boxes.scatter(self._yardstick, _BOX_WINDOW)
-        least = np.minimum(sums.scatter(self._yardstick, _FINE_WINDOW), coarse) / f32(_INDEPENDENT)
+        least = np.minimum(sums.scatter(self._yardstick, _FINE_WINDOW), coarse)
+        busy = cell_means(np.minimum(detail / f32(PER_CELL**2), 1), 2)
+        share = pooled_ratio(busy, np.ones_like(busy), _DETAIL_WINDOW)
+        least /= single(np.interp(share, _DETAIL, _INDEPENDENT))
         excess = np.clip(coarse, 1, _MOST_UNREST) ** _EXCESS_POWER
         independence, excess = enlarged(np.stack([least, excess]), CELL // 2)
         # Changes that pass the tests are averaged as noise is, and what remains of them is noise.

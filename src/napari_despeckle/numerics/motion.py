@@ -21,7 +21,7 @@ _COARSEST = 2
 CELL = SIDE << _COARSEST
 """The sides of the images are multiples of this."""
 _SEARCH_RADIUS = 8
-_SEARCH = np.array([
+SEARCH = np.array([
     step
     for step in np.indices((2 * _SEARCH_RADIUS + 1,) * 2).reshape(2, -1).T - _SEARCH_RADIUS
     if hypot(*step) <= _SEARCH_RADIUS
@@ -39,6 +39,8 @@ _MOVING_WINDOWS = (1.2, 4.0)
 _FAR_PENALTY, _DAMPING = 4.0, 5.0
 _OWN_WAY = 0.5
 _MOVING_GAIN, _MOVING_SLOPE = 2.4, 3.6
+# The gain that keeps a motion against a rival, and the distance in pixels at which the two agree.
+_KEEPING_GAIN, _AGREEING = 1.5, 1.5
 # The least bend of a peak, over the slope on its flank.
 _LEAST_BEND = 1.5
 # The motion so far is smoothed over this multiple of a level's wide window.
@@ -125,13 +127,13 @@ class _Pair:
     ) -> Array:
         """By trial and cell. What is missing from either image speaks for no trial."""
         cells = self.first.cells(level)
-        found = np.zeros((2, *cells, len(trials)), np.float32)
+        found = np.zeros((3, *cells, len(trials)), np.float32)
         wanted = np.ones(cells, bool) if wanted is None else wanted
         whole = np.broadcast_to(shifts, (2, *cells)).astype(np.int64, order="C")
         kernels.compare(
             self.first.levels[level], self.second.levels[level], wanted, whole, trials, found
         )
-        likeness, shares = found
+        likeness, shares, _ = found
         likeness = likeness.clip(-1, 1) * _MOST_LIKENESS
         # Fisher's transform makes the error the same for a good match as for a poor one.
         scores = np.log((1 + likeness) / (1 - likeness)) * (shares / 2)
@@ -153,12 +155,12 @@ class _Pair:
     def search(self) -> Array:
         """The best whole shift of each of the coarsest cells."""
         # Bounded, so that a sharp background cannot outvote what moves in front of it.
-        scores = np.tanh(self.scores(_COARSEST, 0, _SEARCH))
+        scores = np.tanh(self.scores(_COARSEST, 0, SEARCH))
         narrow, wide = _SEARCH_WINDOWS
         scores = (pooled(scores, narrow) + pooled(scores, wide)) / 2
-        farness = np.sqrt(np.hypot(*_SEARCH.T) / _SEARCH_RADIUS)[:, None, None]
+        farness = np.sqrt(np.hypot(*SEARCH.T) / _SEARCH_RADIUS)[:, None, None]
         scores -= single(_FAR_PENALTY * self.chance(_COARSEST, sqrt(narrow * wide)) * farness)
-        return single(_SEARCH.T[:, scores.argmax(axis=0)])
+        return single(SEARCH.T[:, scores.argmax(axis=0)])
 
     def gain(self, level: int, motion: Array, other: Array) -> Array:
         """By cell, how much better `motion` scores than `other`."""
@@ -220,3 +222,29 @@ def follow(first: Pyramid, second: Pyramid, grain: Sequence[float]) -> Array:
     if moving.any():
         motion = pair.refine(0, pair.improved(0, motion), _WINDOWS[0][1:])
     return motion * moving
+
+
+def outweighs(
+    first: Pyramid, second: Pyramid, grain: Sequence[float], motion: Array, rival: Array
+) -> Array:
+    """The cells where the finest detail speaks for a `motion` from `follow`, or where that is
+    the more exact form of `rival`."""
+    pair = _Pair(first, second, grain)
+    gain = pair.gain(0, motion, rival)
+    better = np.maximum(*(pair.significance(0, gain, window) for window in _WINDOWS[0]))
+    agreeing = (np.hypot(*(motion - rival)) < _AGREEING) & motion.any(axis=0)
+    return (better > _KEEPING_GAIN) | agreeing
+
+
+def squared_differences(
+    first: Array, first_valid: Array, second: Array, second_valid: Array, stride: int
+) -> tuple[Array, Array]:
+    """For `stride` times each shift of `SEARCH`, by 8 x 8 cell: their sum, less what an offset
+    explains, and the share of the cell that both images hold."""
+    cells = tuple(side // SIDE for side in first.shape)
+    found = np.zeros((3, *cells, len(SEARCH)), np.float32)
+    wanted, shifts = np.ones(cells, bool), np.zeros((2, *cells), np.int64)
+    levels = _level(first, first_valid), _level(second, second_valid)
+    kernels.compare(*levels, wanted, shifts, stride * SEARCH, found)
+    likeness, shares, squares = single(found.transpose(0, 3, 1, 2))
+    return (1 - likeness) * squares, shares

@@ -43,7 +43,8 @@ def compare(
     """Each wanted cell's likeness to `second`, at its shift plus each trial.
 
     Likeness is twice the covariance over the sum of the variances, which ignores an offset.
-    `found` takes that, and then the share of the cell that both images hold.
+    `found` takes that, the share of the cell that both images hold, and their summed squares
+    about their means.
     """
     image, weights, whole = second
     width = image.shape[1]
@@ -77,6 +78,7 @@ def compare(
                 shared = products * count - sum_a * sum_b
                 found[0, row, column, trial] = f32(2) * shared / max(spread, f32(1e-4))
                 found[1, row, column, trial] = count / f32(_AREA)
+                found[2, row, column, trial] = spread / max(count, f32(1e-4))
 
 
 @inlined
@@ -141,3 +143,21 @@ def move(
             here = (row * out_width + column) * SIDE
             store(moved, here, out_width, value)
             store(moved_weight, here, out_width, load(weight, there, width))
+
+
+@kernel
+def warp(image: Array, valid: Array, motion: Array, seen: Array, seen_valid: Array) -> None:
+    """Bilinear, for an image with no border and a motion for each 2 x 2 pixels."""
+    height, width = image.shape
+    for row in range(height):
+        for column in range(width):
+            down = f32(row) + motion[0, row // 2, column // 2]
+            across = f32(column) + motion[1, row // 2, column // 2]
+            y, x = min(max(int(down), 0), height - 2), min(max(int(across), 0), width - 2)
+            down, across = down - f32(y), across - f32(x)
+            above = image[y, x] + across * (image[y, x + 1] - image[y, x])
+            below = image[y + 1, x] + across * (image[y + 1, x + 1] - image[y + 1, x])
+            seen[row, column] = above + down * (below - above)
+            inside = f32(max(abs(down - f32(0.5)), abs(across - f32(0.5))) <= 1)
+            corners = valid[y, x] * valid[y, x + 1] * valid[y + 1, x] * valid[y + 1, x + 1]
+            seen_valid[row, column] = inside * corners
