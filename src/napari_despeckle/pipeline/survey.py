@@ -22,6 +22,7 @@ from napari_despeckle.picture.rules import NoData, PixelRules, has_white_ink
 from napari_despeckle.picture.tint import Palette
 from napari_despeckle.pipeline.source import Frame, Region, Source
 from napari_despeckle.pipeline.valid_pixels import ValidPixels
+from napari_despeckle.quality.unfiltered import UNFILTERED, leaves_speckle
 
 _SAMPLE_PIXELS = 1 << 20
 _SAMPLE_PIECES = 64
@@ -144,11 +145,17 @@ class Survey:
             noise = estimate(crops, (rows, columns), *given)
         else:
             frame = (ceil(rows / repeats[0]) + 1, ceil(columns / repeats[1]) + 1)
-            noise = estimate([_at_own_size(crop, repeats) for crop in crops], frame, *given)
+            small = [_at_own_size(crop, repeats) for crop in crops]
+            noise = estimate(small, frame, *given, repeats[1] / repeats[0])
             boxes = (
                 noise.patches * [*[1] * (len(source.order) - 2), *repeats][: noise.patches.shape[2]]
             )
             noise = replace(noise.enlarged(repeats, (rows, columns)), patches=boxes.astype(int))
+        if len(source.spacing) == 2 and leaves_speckle(
+            (crop.values, present & ~crop.valid, crop.valid)
+            for crop, (_, present) in zip(crops[:1], self._present, strict=False)
+        ):
+            noise = replace(noise, notes=(*noise.notes, UNFILTERED))
         if not len(noise.patches):
             return noise
         return replace(noise, patches=noise.patches[..., np.argsort(source.order)])

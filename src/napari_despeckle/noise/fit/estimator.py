@@ -12,7 +12,7 @@ from napari_despeckle.noise.fit import field_fit
 from napari_despeckle.noise.fit.even_fit import FAINT, Given, even_model
 from napari_despeckle.noise.fit.evidence import Evidence
 from napari_despeckle.noise.fit.laws import POOR_SCORE, Law, laws
-from napari_despeckle.noise.fit.node_fit import fit_nodes
+from napari_despeckle.noise.fit.node_fit import SIDE, NodeFits, fit_nodes
 from napari_despeckle.noise.fit.nodes import TrustedNodes
 from napari_despeckle.noise.fit.patches import (
     IMAGE_PLANE,
@@ -22,12 +22,16 @@ from napari_despeckle.noise.fit.patches import (
     largest_patches,
     pixel_sample,
 )
+from napari_despeckle.noise.fit.sampling import coarser_patches, steps_for
 from napari_despeckle.noise.fit.signed import RF_NOTE, is_like_rf, refuse_signed
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array
 
-# In nats a patch. On simulated noise, the wrong laws that won led by less.
-_CLEAR_LEAD = 0.04
+# In nats a patch. On simulated noise, the wrong laws that won led by less than the first. A
+# mistake between speckle and detail under photon noise costs more, and needs the second.
+_CLEAR_LEAD, _CLEAR_OF_DETAIL = 0.04, 0.3
+# With more white noise than this share, coarser samples would take it for grain.
+_MOSTLY_GRAIN = 0.1
 BAD_FIT = (
     "The noise model fits this image badly, so check the residual. Measure the noise in a "
     "region of even tissue, or give looks and grain."
@@ -41,20 +45,26 @@ def estimate(
     domain: str,
     looks: float | None,
     grain: tuple[float, ...] | None,
+    aspect: float = 1.0,
 ) -> NoiseModel:
-    """The noise model of an image, from pieces of it. What is given is kept."""
+    """The noise model of an image, from pieces of it. What is given is kept.
+
+    `aspect` is a pixel's width over its height, where repeated lines were taken out.
+    """
     refuse_signed(crops, domain)
     if looks and grain and domain not in ("auto", "log"):
         return NoiseModel(domain, looks, grain)
-    given, sample = Given(domain, looks, grain, dimensions), pixel_sample(crops)
+    given, sample = Given(domain, looks, grain, dimensions, aspect), pixel_sample(crops)
     patches = largest_patches(crops, IMAGE_PLANE)
     if not patches:
         return _unmeasured(sample, given, has_room=patches is not None)
 
-    evidence = Evidence.of(patches)
+    evidence = Evidence.of(patches, aspect)
     ranked = sorted((law for law in laws(evidence) if _allows(given, law)), key=lambda x: x.score)
     law = ranked[0] if domain == "auto" else replace(ranked[0], domain=domain)
-    noise = _sized(crops, law.measurable(patches), frame, sample, law, given)
+    patches = law.measurable(patches)
+    fits = None if law.photons else _local_fits(crops, patches, frame, law, evidence)
+    noise = _sized(crops, patches, fits, sample, law, given)
     return replace(noise, notes=(*_doubts(ranked, evidence, noise), *noise.notes))
 
 
@@ -68,16 +78,25 @@ def _allows(given: Given, law: Law) -> bool:
     )
 
 
+def _local_fits(
+    crops: Sequence[Crop], patches: Patches, frame: tuple[int, int], law: Law, evidence: Evidence
+) -> NodeFits | None:
+    steps = steps_for(crops) if evidence.fine.share < _MOSTLY_GRAIN else (1.0, 1.0)
+    coarser = None
+    if steps != (1, 1):
+        coarser = fit_nodes(law.measurable(coarser_patches(crops, SIDE, steps)), steps, frame, law)
+    return coarser or fit_nodes(patches, (1, 1), frame, law)
+
+
 def _sized(
     crops: Sequence[Crop],
     patches: Patches,
-    frame: tuple[int, int],
+    fits: NodeFits | None,
     sample: Array,
     law: Law,
     given: Given,
 ) -> NoiseModel:
     """Strength and grain under a law: a field where they vary, and otherwise one figure each."""
-    fits = None if law.photons else fit_nodes(crops, patches, frame, law)
     if fits is None:
         return even_model(crops, patches, sample, law, given)
     curve = field_fit.display_curve(fits) if law.is_curved else GreyMap()
@@ -98,11 +117,17 @@ def _doubts(ranked: Sequence[Law], evidence: Evidence, noise: NoiseModel) -> lis
     has_panes = noise.field and not best.is_curved
     if best.score > POOR_SCORE and not (has_panes or {FAINT, BAD_FIT} & set(noise.notes)):
         return [BAD_FIT]
-    rival = next((law for law in ranked if (law.domain == "log") != (best.domain == "log")), None)
-    if rival is None or rival.score > best.score + _CLEAR_LEAD:
-        return []
-    kind = "log-compressed" if best.domain == "log" else "linear"
-    return [f"The data seem {kind}, but the evidence is weak: set the domain if known."]
+    for rival in ranked[1:]:
+        lead = rival.score - best.score
+        if (rival.domain == "log") != (best.domain == "log") and lead < _CLEAR_LEAD:
+            kind = "log-compressed" if best.domain == "log" else "linear"
+            return [f"The data seem {kind}, but the evidence is weak: set the domain if known."]
+        if rival.photons and lead < _CLEAR_OF_DETAIL * (1 - 2 * evidence.fine.share):
+            return [
+                "What was taken for speckle may be a micrograph's detail. If so, set "
+                'domain="intensity" and grain=1.'
+            ]
+    return []
 
 
 def _unmeasured(sample: Array, given: Given, has_room: bool) -> NoiseModel:

@@ -49,6 +49,7 @@ class Given(NamedTuple):
     looks: float | None
     grain: tuple[float, ...] | None
     dimensions: int
+    aspect: float
 
 
 def looks_of(domain: str, variance: float, skewness: float) -> float:

@@ -56,7 +56,10 @@ class Evidence:
     """How many patches there would be without overlap."""
     grainy: Band
     fine: Band
-    skewness: float
+    halves: Array
+    """The weights of the darker half of the patches, and of the brighter. Each sums to 1."""
+    skews: Array
+    """The skewness of each half."""
     stretch: float
     """The logarithm of the grain's length over its width, whichever way it lies."""
     slant: float
@@ -66,8 +69,12 @@ class Evidence:
     unlit: float
     """The share of the values that are zero or less."""
 
+    @property
+    def skewness(self) -> float:
+        return float(self.skews.mean())
+
     @classmethod
-    def of(cls, patches: Patches) -> "Evidence":
+    def of(cls, patches: Patches, aspect: float = 1.0) -> "Evidence":
         areas = len(patches) / patches.overlap
         patches = patches[np.arange(0, len(patches), len(patches) // _PATCHES + 1)]
         unit = float(np.median(patches.deviations)) or 1.0
@@ -100,11 +107,16 @@ class Evidence:
         some = patches.values[:, ::3, ::3]
         lowest, unlit = float(np.quantile(some, 0.005)) / unit, float(np.mean(some <= 0))
         slant = float(np.log(shape[fine].mean() / shape[spectra.finest].mean()))
-        stretch = _stretch(spectra.centred, grainy.weight * lively)
-        return cls(unit, areas, grainy, finest, skewness, stretch, slant, lowest, unlit)
+        weight = grainy.weight * lively
+        stretch = _stretch(spectra.centred, weight, aspect)
+        middle = weighted_quantile(levels, weight, 0.5)
+        halves = np.array([levels <= middle, levels >= middle]) * weight + 1e-30
+        halves /= halves.sum(axis=1, keepdims=True)
+        skews = halves @ spectra.skewness
+        return cls(unit, areas, grainy, finest, halves, skews, stretch, slant, lowest, unlit)
 
 
-def _stretch(centred: Array, weight: Array) -> float:
+def _stretch(centred: Array, weight: Array, aspect: float) -> float:
     """A direction counts as far as the two halves of a patch agree on it, which chance does not."""
     slopes = (
         centred[:, 2:, 1:-1] - centred[:, :-2, 1:-1],
@@ -112,7 +124,7 @@ def _stretch(centred: Array, weight: Array) -> float:
     )
     halves = []
     for down, across in zip(*(np.array_split(slope, 2, 1) for slope in slopes), strict=True):
-        a, b, both = dot(down, down), dot(across, across), dot(down, across)
+        a, b, both = dot(down, down) * aspect, dot(across, across) / aspect, dot(down, across)
         halves.append(np.array([a - b, 2 * both]) / (a + b + 1e-20))
     agreement = np.average(np.sum(halves[0] * halves[1], axis=0), weights=weight + 1e-30)
     return float(np.arctanh(np.sqrt(np.clip(agreement - _BY_TEXTURE, 0, 0.9))))

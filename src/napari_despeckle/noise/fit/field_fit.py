@@ -20,6 +20,7 @@ from napari_despeckle.noise.fit.laws import Law
 from napari_despeckle.noise.fit.node_fit import NodeFits
 from napari_despeckle.noise.fit.nodes import TrustedNodes
 from napari_despeckle.noise.fit.patches import Crop, weighted_quantile
+from napari_despeckle.noise.fit.sampling import MOST_STRETCH
 from napari_despeckle.noise.local import Grain
 from napari_despeckle.noise.model import MAX_GRAIN, MOST_GREY_EXPONENT, NoiseModel
 from napari_despeckle.numerics.compiled import Array, f32, single
@@ -36,7 +37,10 @@ _WEAKEST, _STRONGEST = 0.3, 1.4
 # Scan-converted speckle has a longer correlation tail than a Gaussian, which the fit leaves out.
 # Where patches scatter, it takes in anatomy instead. The factor on the deviation, by scatter, is
 # fitted to the same scans and a Field II simulation, by score and by eye.
-_SCATTERS, _GAINS = (1.8, 2.6), (1.1, 0.85)
+_SCATTERS, _GAINS = (1.8, 2.6, 4.0), (1.1, 0.85, 0.6)
+# From the same: a long grain is speckle's under a dark tail of this skewness, and fibres' under a
+# bright one.
+_FIBRE_SKEW = 0.15
 # A patch's own mean takes a share of the speckle's skewness with it.
 _SKEW_KEPT = 0.8
 
@@ -74,15 +78,29 @@ def of_scan(
     skews = samples.skewness - 3 * np.exp(samples.deviation) * _slopes(curve, samples.level)
     skewness = float(np.average(skews, weights=samples.weight * samples.area))
     looks = given.looks or looks_of("log", 0, skewness / _SKEW_KEPT)
-    grain = given.grain or _grain(nodes.typical)
+    traits = _without_fibres(nodes, given.aspect)
+    grain = given.grain or _grain(nodes.typical_of(traits))
     if len(grain) < given.dimensions:
         grain = (depth_grain(crops, law, looks, grain[1])[0], *grain)
-    traits = nodes.traits.copy()
     traits[:, 0] += np.log(np.interp(nodes.scatter, _SCATTERS, _GAINS))
     deviation = float(weighted_quantile(traits[:, 0], nodes.trust, 0.5))
     field = _field(nodes, traits, given, deviation)
     noise = NoiseModel("log", looks, grain, grey_map=curve, patches=nodes.boxes, field=field)
     return with_log_scale(noise, float(np.exp(2 * deviation)), samples.level, sample, given)
+
+
+def _without_fibres(nodes: TrustedNodes, aspect: float) -> Array:
+    """The traits, less the length and the strength that bright fibres lend the grain."""
+    traits, samples = nodes.traits.copy(), nodes.fits.samples
+    _, down, across, tilt, _ = traits.T
+    wider = across + np.log(aspect) - down
+    # The logarithm of the grain's length over its width, whichever way it lies.
+    length = np.arccosh(np.cosh(wider) / np.sqrt(1 - tilt**2))
+    skewness = nodes.fits.pool.mean(samples.skewness, samples.weight)
+    fibrous = np.interp(skewness, (-_FIBRE_SKEW, _FIBRE_SKEW), (0, 1))
+    excess = fibrous * np.maximum(length - np.log(MOST_STRETCH), 0)
+    traits[:, :3] -= excess[:, None] * np.transpose([np.ones_like(wider), wider < 0, wider >= 0])
+    return traits
 
 
 def with_field(noise: NoiseModel, nodes: TrustedNodes, given: Given) -> NoiseModel:

@@ -23,8 +23,11 @@ POOR_SCORE = 1.5
 _FLOOR_PRICE, _PHOTON_PRICE, _CURVE_PRICE = 0.08, 0.05, 0.2
 # For each unit of skewness that is not allowed, and for all values being zero or less.
 _SKEW_COST, _UNLIT_COST = 0.5, 3.0
-# A line of variance that beats a level one by this much is plainly there.
-_CLEAR_RISE = 0.6
+# For white noise under a scene: the lead over a level line that makes a rise plain, the cost of
+# having none, and the share of the variance below which less says no more.
+_CLEAR_RISE, _ROUNDING_COST, _LEAST_SHARE = 0.6, 0.17, 0.04
+# JPEG leaves the fine band of photon noise this uneven.
+_EXCUSED = 0.35
 # Set on real B-modes, whose display curves mimic linear speckle: unevenness under a stretched
 # grain counts this much more against a linear law. Under a round one it is a scene's texture, which
 # a free curve would follow, and counts against that.
@@ -79,11 +82,14 @@ class _Trial:
         return np.maximum(self.curve(self.evidence.grainy.level + step), 1e-3)
 
     @cached_property
+    def slopes(self) -> Array:
+        """How fast the deviation rises with the level, in each half of the patches."""
+        rises = 10 * np.log(self._at(0.1) / self._at()) * np.exp(self.evidence.grainy.deviation)
+        return self.evidence.halves @ rises
+
+    @property
     def slope(self) -> float:
-        """How fast the deviation rises with the level, in a typical patch."""
-        band = self.evidence.grainy
-        slopes = 10 * np.log(self._at(0.1) / self._at()) * np.exp(band.deviation)
-        return float(np.average(slopes, weights=band.weight * band.lively))
+        return float(self.slopes.mean())
 
     @cached_property
     def _in_fine_band(self) -> float:
@@ -99,22 +105,31 @@ class _Trial:
         """With all but the fine band left to the scene. The more that is, the more the band must
         show that it is white and does better than `level`, as the rounding of a scan does not."""
         lead = max(level._in_fine_band - self._in_fine_band, 0)
-        doubt = self.evidence.slant + exp(-((lead / _CLEAR_RISE) ** 2)) / 2
-        return self._in_fine_band - doubt * log(self.evidence.fine.share)
+        doubt = self.evidence.slant + self.evidence.stretch / 3
+        doubt += _ROUNDING_COST * exp(-((lead / _CLEAR_RISE) ** 2))
+        # No scene makes this band uneven.
+        uneven = self._in_fine_band + 2 * max(self._in_fine_band - _EXCUSED, 0)
+        return uneven - doubt * log(self.evidence.fine.share + _LEAST_SHARE)
 
-    def skew_cost(self, least: float, most: float) -> float:
-        return _SKEW_COST * max(least - self.evidence.skewness, self.evidence.skewness - most, 0)
+    def skew_cost(self, least: Array, most: Array) -> float:
+        """The limits are those of each half."""
+        skews = self.evidence.skews
+        return _SKEW_COST * float(abs(skews - np.clip(skews, least, most)).mean())
 
     def as_linear(self, unevenness: float, faintness: float = 0) -> float:
-        return unevenness + _SCANNER_COST * self.evidence.stretch * max(unevenness + faintness, 0)
+        return unevenness + _SCANNER_COST * self.evidence.stretch * (max(unevenness, 0) + faintness)
 
     def as_speckle(self, unevenness: float) -> float:
-        skew_cost = self.skew_cost(*np.multiply(self.slope, _SKEWS_OF_SPECKLE))
-        return self.as_linear(unevenness, max(_ENVELOPE - self.slope, 0) / 2) + skew_cost
+        skew_cost = self.skew_cost(*np.outer(_SKEWS_OF_SPECKLE, self.slopes))
+        # A coarse grain lowers a patch's skewness, so there too much of it says more.
+        skew_cost *= 2 - self.evidence.fine.share
+        return self.as_linear(unevenness, max(_ENVELOPE - self.slope, 0)) + skew_cost
 
     def as_display(self) -> float:
-        bent = 3 * self.slope
-        return self.unevenness + self.skew_cost(bent + _DARKEST_TAIL, min(bent, _BRIGHTEST_TAIL))
+        bent = 3 * self.slopes
+        return self.unevenness + self.skew_cost(
+            bent + _DARKEST_TAIL, bent.clip(max=_BRIGHTEST_TAIL)
+        )
 
 
 def laws(evidence: Evidence) -> list[Law]:
@@ -141,7 +156,7 @@ def _display_curve(evidence: Evidence) -> Law:
 def _speckle_on_a_floor(evidence: Evidence) -> Law:
     floor = fit_floor(evidence)
     trial = _Trial(evidence, lambda x: np.hypot(np.maximum(x - floor.black, 0), floor.knee))
-    score = trial.as_speckle(trial.unevenness)
+    score = trial.as_speckle(trial.unevenness) + evidence.stretch / 2
     # A coarse grain moves a patch's level by itself, which a floor would follow like texture.
     score += _FLOOR_PRICE * (1 + 2 * max(score, 0) + log(evidence.fine.share) ** 2 / 4)
     # A small error in black would spoil a test of the logarithm's skewness, so this one names it.
@@ -154,8 +169,9 @@ def _photons(evidence: Evidence, level: _Trial) -> Iterator[Law]:
     if line := fit_photons(evidence.fine):
         trial = _Trial(evidence, lambda x: np.sqrt(np.maximum(x - line.dark, line.gain / 100)))
         # The more one photon stands out, the less of its skew can read noise hide.
-        least, most = min(_SKEWS_OF_PHOTONS[0] + trial.slope, 2), _SKEWS_OF_PHOTONS[1]
-        score = trial.as_linear(trial.white_unevenness(level)) + _PHOTON_PRICE
-        score += evidence.fine.share * trial.skew_cost(least * trial.slope, most * trial.slope)
+        least, most = np.minimum(_SKEWS_OF_PHOTONS[0] + trial.slopes, 2), _SKEWS_OF_PHOTONS[1]
+        score = trial.as_linear(trial.white_unevenness(level))
+        score += _PHOTON_PRICE * (1 + max(score, 0))
+        score += evidence.fine.share * trial.skew_cost(least * trial.slopes, most * trial.slopes)
         photons = Photons(evidence.unit * line.gain, evidence.unit * line.dark)
         yield Law("intensity", score, photons=photons)

@@ -1,22 +1,21 @@
 """Fits the speckle's spectrum around each node of a coarse grid over the frame.
 
 As in `spectrum`, a patch's lowest frequencies tell whether it holds anatomy, and the others are
-fitted. Nodes whose grain is too wide for a patch are measured again, on patches that take every
-n-th pixel.
+fitted.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from math import ceil, sqrt
+from math import sqrt
 
 import numpy as np
 
 from napari_despeckle.noise import statistics
 from napari_despeckle.noise.field import MOST_TILT
 from napari_despeckle.noise.fit.laws import Law
-from napari_despeckle.noise.fit.patches import Crop, Patches, Spectra, dct_basis, dot, gather
+from napari_despeckle.noise.fit.patches import Patches, Spectra, dct_basis, dot
+from napari_despeckle.noise.fit.sampling import Steps
 from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.node_grid import Grid, Pool
 
@@ -35,21 +34,11 @@ _TILTS = np.array([0, 0.45, 0.65, 0.8])
 _LOOKS = np.array([1.0, 2.5, 100.0])
 # White noise on speckle that is finer than this is only finer speckle.
 _FINEST_UNDER_WHITE = 2.5
-# Beyond this many samples a grain's variance lies mostly in the frequencies that are not fitted.
-_WIDEST_GRAIN = 7.0
-# Anatomy passes for a wider grain too, but on real scans wider patches then are neither
-# half quiet nor twice as quiet as before, and the true speckle shows as a white share.
-_WIDE_QUIET, _QUIETER, _WIDE_WHITE = 0.5, 2.0, 0.1
 # Speckle alone takes a patch's low band past this many times its due in one patch of seven.
 _LOUD_LOW_BAND = 1.7
 # Set on the same scans and on simulated panes. A spectrum whose misfit exceeds the least by this
 # share of it, plus this much, counts 1/e as much.
 _NEAR_SHARE, _NEAR_MISFIT = 0.15, 5e-4
-# A grain under this many samples is white.
-_UNRESOLVED = 1.15
-# Wider patches are tried if this share of the frame needs them. They aim at so many samples to a
-# grain, and count where they keep this share of the support.
-_SOME_WIDE, _SAMPLES_A_GRAIN, _WIDE_SUPPORT = 0.3, 3.5, 0.2
 
 
 @dataclass(frozen=True)
@@ -70,10 +59,6 @@ class Nodes:
     chance: Array
     """The scatter of the patches' log deviations that speckle alone gives."""
 
-    def merged(self, other: "Nodes", taken: Array) -> "Nodes":
-        names = (entry.name for entry in fields(self))
-        return Nodes(*(np.where(taken, getattr(other, n), getattr(self, n)) for n in names))
-
 
 @dataclass(frozen=True)
 class Samples:
@@ -86,8 +71,6 @@ class Samples:
     roughness: Array
     """The logarithms of its mean step down and across, which need no model."""
     skewness: Array
-    excess: Array
-    """The power in the low band, over what the fitted speckle has there."""
     weight: Array
     """Near 1 for speckle alone, and near 0 with anatomy."""
     area: Array
@@ -95,10 +78,6 @@ class Samples:
     @property
     def centres(self) -> Array:
         return self.boxes.mean(axis=1)[:, -2:]
-
-    def merged(self, kept: Array, other: "Samples", taken: Array) -> "Samples":
-        pairs = ((getattr(self, entry.name), getattr(other, entry.name)) for entry in fields(self))
-        return Samples(*(np.concatenate([mine[kept], theirs[taken]]) for mine, theirs in pairs))
 
 
 @dataclass(frozen=True)
@@ -151,7 +130,11 @@ def _match(amplitudes: Array, tilts: Array, looks: float) -> tuple[Array, Array]
     return found, traits
 
 
-def _fit(patches: Patches, law: Law, steps: tuple[int, int], grid: Grid) -> tuple[Nodes, Samples]:
+def fit_nodes(patches: Patches, steps: Steps, frame: tuple[int, int], law: Law) -> NodeFits | None:
+    """`patches` have a sample at every `steps` pixels. None means too little to go on."""
+    if len(patches) < _FEWEST_PATCHES or patches.values.shape[1] != SIDE:
+        return None
+    grid = Grid.over(frame, _LEAST_PITCH, _MOST_NODES)
     found = Spectra(law.stabilised(patches))
     count, centred, skewness, power = len(patches), found.centred, found.skewness, found.power
     falling = centred[:, 1:, 1:] - centred[:, :-1, :-1]
@@ -183,9 +166,7 @@ def _fit(patches: Patches, law: Law, steps: tuple[int, int], grid: Grid) -> tupl
         excess = np.mean(low / spectra[:, _LOW][pool.node], axis=1) / variance
         weight = unmarked / (1 + np.minimum(excess / f32(_LOUD_LOW_BAND), 1e3) ** 4) + f32(1e-6)
     area = np.full(count, span**2 / patches.overlap / grid.pitch**2)
-    sizes = np.exp(traits[:, 1:3])
-    # Speckle that is white on every n-th pixel may be of any finer grain.
-    sizes *= np.where(sizes < _UNRESOLVED, np.sqrt(steps), steps)
+    sizes = np.exp(traits[:, 1:3]) * steps
     nodes = Nodes(
         sizes[:, 0],
         sizes[:, 1],
@@ -201,45 +182,13 @@ def _fit(patches: Patches, law: Law, steps: tuple[int, int], grid: Grid) -> tupl
     )
     scale = np.log(found.unit)
     roughness += scale[:, None]
-    return nodes, Samples(
+    samples = Samples(
         patches.boxes,
         patches.means,
         np.log(variance) / 2 + scale,
         roughness,
         skewness,
-        excess,
         weight,
         area,
     )
-
-
-def fit_nodes(
-    crops: Sequence[Crop], patches: Patches, frame: tuple[int, int], law: Law
-) -> NodeFits | None:
-    """`patches` are those of `crops`, pixel by pixel. None means too little to go on."""
-    grid, steps = Grid.over(frame, _LEAST_PITCH, _MOST_NODES), (1, 1)
-    if len(patches) < _FEWEST_PATCHES or patches.values.shape[1] != SIDE:
-        return None
-    nodes, samples = _fit(patches, law, steps, grid)
-    for _ in range(2):
-        sizes, voice = np.transpose([nodes.down, nodes.across]), nodes.support * nodes.quiet
-        wide = (sizes > _WIDEST_GRAIN * np.array(steps)).any(axis=1)
-        if voice[wide].sum() <= _SOME_WIDE * voice.sum():
-            break
-        typical = np.exp(np.average(np.log(sizes[wide]), 0, voice[wide]))
-        down, across = typical / _SAMPLES_A_GRAIN
-        steps = (max(ceil(down), steps[0]), max(ceil(across), steps[1]))
-        patches = law.measurable(gather(crops, (-2, -1), SIDE, steps).noisy())
-        if len(patches) < _FEWEST_PATCHES:
-            break
-        wider, more = _fit(patches, law, steps, grid)
-        taken = wide & (wider.white < _WIDE_WHITE) & (wider.support > _WIDE_SUPPORT * nodes.support)
-        # One verdict for the frame, since chance alone passes some nodes.
-        needed = np.minimum(_QUIETER * nodes.quiet, _WIDE_QUIET)
-        if voice @ (taken * wider.quiet) < voice @ (wide * needed):
-            break
-        nodes = nodes.merged(wider, taken)
-        samples = samples.merged(
-            ~taken[grid.nearest(samples.centres)], more, taken[grid.nearest(more.centres)]
-        )
     return NodeFits(grid, nodes, samples)

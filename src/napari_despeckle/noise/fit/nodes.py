@@ -76,7 +76,10 @@ class TrustedNodes:
 
     @cached_property
     def typical(self) -> Array:
-        return np.array([weighted_quantile(trait, self.trust, 0.5) for trait in self.traits.T])
+        return self.typical_of(self.traits)
+
+    def typical_of(self, traits: Array) -> Array:
+        return np.array([weighted_quantile(trait, self.trust, 0.5) for trait in traits.T])
 
     @property
     def boxes(self) -> Array:

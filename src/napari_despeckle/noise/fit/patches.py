@@ -16,7 +16,7 @@ SIDES = (16, 8, 5)
 ENOUGH_PATCHES = 24
 IMAGE_PLANE, DEPTH_PLANE = (-2, -1), (-3, -1)
 # Where the bands part, as shares of the highest frequency.
-_LOW_BAND, _FINE_BAND = 2.5 / 16, 0.3
+_LOW_BAND, _FINE_BAND = 2.5 / 16, 0.45
 # Noise varies in more of a patch's 4 × 4 cells than this, even sparse photons. Edges cross fewer.
 _VARIED_CELLS = 0.7
 # Set on real screenshots: a panel or a lumen has under this share of lively tissue's deviation.
@@ -111,7 +111,7 @@ class Spectra:
         self.low = ~self.grainy & (down + across > 0)
         self.fine = np.minimum(down, across) > _FINE_BAND
         """Those that hold little but noise. Edges and filaments leak along the axes, not there."""
-        self.finest = self.fine & (down + across > 1 + _FINE_BAND)
+        self.finest = down + across > 1 + _FINE_BAND
 
 
 @cache

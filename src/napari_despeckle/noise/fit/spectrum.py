@@ -72,7 +72,7 @@ class PatchSpectra:
     """The power spectra of patches in which the noise is additive."""
 
     def __init__(self, patches: Array, fine: bool) -> None:
-        """With `fine`, only the upper frequencies are fitted."""
+        """With `fine`, only the fine band is fitted."""
         spectra, self._side = Spectra(patches), patches.shape[1]
         self._unit = float(np.median(spectra.unit))
         sizes = np.minimum(spectra.unit / self._unit, 1e6)
