@@ -81,7 +81,7 @@ def assess(
         if part.noise.has_speckle:
             planes = list(_planes(part, settings, *(scan.layout.pick(s, index) for s in sources)))
             if sum(np.count_nonzero(plane.valid) for plane in planes) >= _LEAST_PIXELS:
-                judged.append(judgement(planes, part.noise))
+                judged.append(judgement(planes, part.noise.stabilised()))
     if not judged:
         raise DespeckleError(
             f"The region holds fewer than {_LEAST_PIXELS} valid pixels. Enlarge it."
@@ -113,7 +113,7 @@ def _measured(image: Any, mask: Any, settings: Settings, own: NoiseModel | None)
 def _planes(
     scan: Scan, settings: Settings, within: Source, result: Source, reference: Source | None = None
 ) -> Iterator[Plane]:
-    source, noise = scan.source, scan.noise
+    source, noise = scan.source, scan.noise.stabilised()
     # A volume is judged slice by slice.
     within = replace(within, spacing=(1.0, 1.0))
 
@@ -126,10 +126,10 @@ def _planes(
 
     for place in Survey(within, settings.nodata, MOST_PIXELS).places:
         raw, inside = within.read(*place)
-        data, valid = scan.rules.split(
-            raw,
-            source.mask if source.mask is None else np.asarray(source.mask[(*place[0], *place[1])]),
+        mask = (
+            source.mask if source.mask is None else np.asarray(source.mask[(*place[0], *place[1])])
         )
+        data, valid = scan.rules.split(raw, mask)
         wanted = valid if inside is None else valid & inside
         if not wanted.any():
             continue
@@ -150,8 +150,18 @@ def _planes(
         typical = as_typical(residual, local.strength, noise)
         structure = measures.structure_map(typical, wanted, noise, origin)
         tissue = wanted & speckled(f, valid, noise, local.strength)
+        skipped = scan.rules.present(raw, inside)[1] & ~valid & (estimate == data)
         yield Plane(
-            data, estimate, truth, wanted, units, residual, structure, tissue, local.strength
+            data,
+            estimate,
+            truth,
+            wanted,
+            units,
+            residual,
+            structure,
+            tissue,
+            local.strength,
+            skipped,
         )
 
 

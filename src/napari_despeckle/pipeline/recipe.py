@@ -18,7 +18,7 @@ from napari_despeckle.numerics.compiled import Array
 from napari_despeckle.pipeline import output_files
 from napari_despeckle.pipeline.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MADE_BY = f"napari-despeckle {version('napari-despeckle')}"
 _KEYS = ("format_version", "made_by", "arguments", "noise_found")
 _SINCE_FORMAT_2 = ("channel_axis", "blend", "neighbours")
@@ -32,8 +32,10 @@ class Recipe(dict[str, Any]):
     @classmethod
     def of(cls, settings: Settings, mask: Any = None, found: NoiseModel | None = None) -> "Recipe":
         arguments = settings.to_json() | {"mask": None if mask is None else pack_mask(mask)}
+        # The oldest format that holds it, so that an earlier release can still read it.
+        is_new = any(map(_needs_format_3, (settings.noise, found)))
         return cls(
-            format_version=FORMAT_VERSION,
+            format_version=FORMAT_VERSION if is_new else 2,
             made_by=_MADE_BY,
             arguments=arguments,
             noise_found=found and found.to_json(),
@@ -109,6 +111,10 @@ class Recipe(dict[str, Any]):
         ]
         call = f"result = despeckle(\n    {image},\n{''.join(lines)})\n"
         return f"from napari_despeckle import despeckle\n\n{call}"
+
+
+def _needs_format_3(noise: NoiseModel | None) -> bool:
+    return noise is not None and (noise.photon_noise or any(map(_needs_format_3, noise.channels)))
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

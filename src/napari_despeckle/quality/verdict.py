@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from napari_despeckle.noise import statistics
-from napari_despeckle.noise.domains import Units
+from napari_despeckle.noise.domains import Photons, Units
 from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.numerics.compiled import Array, f32
-from napari_despeckle.numerics.morphology import opened
+from napari_despeckle.numerics.morphology import dilated, opened
 from napari_despeckle.numerics.windows import Window
 from napari_despeckle.quality import measures
-from napari_despeckle.quality.residual import as_typical
+from napari_despeckle.quality.residual import as_typical, residual_of_counts
+from napari_despeckle.quality.unfiltered import UNFILTERED, leaves_speckle
 
 # Fitted to photographs under simulated speckle, to call "over" what is 1.5 dB past the best
 # strength: the share of the pixels with structure, and its mean excess over `_USUAL_STRUCTURE`.
@@ -37,10 +38,16 @@ _SMOOTH_FOR_A_SCAN = 0.03
 # Tissue is judged alone if it is this share of the image. Edges raise the detail that is left and
 # lower the local looks, so typical tissue lies at these quantiles of the two.
 _ENOUGH_TISSUE, _TYPICAL_DETAIL, _TYPICAL_LOOKS = 0.1, 0.4, 0.6
+# Set between good results, which have under a third of this share of specks, and torn ones.
+_SPECKS = 6e-4
+# The estimate of an error is about this uncertain, and may fall below zero.
+_LEAST_ERROR = 0.01
 _WORDS = {
     "under": "Speckle remains: the residual is weaker than the speckle. Raise Strength.",
     "good": "Good: the residual looks like speckle and little else.",
     "over": "Structure was removed: the residual holds more than speckle. Lower Strength.",
+    "specks": "Specks remain: single pixels were left as they were amid filtered ones.",
+    "unfiltered": UNFILTERED,
 }
 
 
@@ -60,6 +67,16 @@ class Plane:
     """The valid pixels that hold speckle."""
     strength: Array
     """That of the speckle, relative to the typical."""
+    skipped: Array
+    """The pixels that were left as they were, though the caller had not left them out."""
+
+    @property
+    def ratio(self) -> Array:
+        """f/u as a run gives it. Under photon noise, `residual` is that of the stabilised data."""
+        if not isinstance(photons := self.units.grey_map, Photons):
+            return self.residual
+        f, u = (np.where(self.valid, part, f32(1)) for part in (self.data, self.estimate))
+        return residual_of_counts(f, u, photons)
 
 
 @dataclass(frozen=True)
@@ -84,10 +101,12 @@ class Assessment:
     ssim: float | None = None
     snr: float | None = None
     mae: float | None = None
+    cause: str = ""
+    """Why speckle remains, where more strength would not help: "specks" or "unfiltered"."""
 
     @property
     def explanation(self) -> str:
-        return _WORDS[self.verdict]
+        return _WORDS[self.cause or self.verdict]
 
 
 def pooled(planes: Sequence[Plane], pick: Callable[[Plane], Any]) -> Array:
@@ -133,7 +152,7 @@ def _verdict(planes: Sequence[Plane], noise: NoiseModel) -> str:
     weak = np.median(structure) < _LEAST_STRUCTURE if is_scan else removed < enough
     smooth = left <= (_SMOOTH_FOR_A_SCAN if is_scan else _ALREADY_SMOOTH)
     remains = left > _PLAINLY_THERE or (weak and not smooth)
-    if is_scan and not remains:
+    if not remains:
         remains = pooled(planes, lambda plane: _still_speckled(plane, noise)).mean() > _A_PART
     return "under" if remains else "good"
 
@@ -145,6 +164,24 @@ def _still_speckled(plane: Plane, noise: NoiseModel) -> Array:
     data, _, expected = _additive(plane, noise)
     _, variance = Window.box(radii, data.shape, plane.valid).moments(data)
     return opened(ripples, radii) & (variance < _MOSTLY_SPECKLE * expected)
+
+
+def _specks(plane: Plane, noise: NoiseModel) -> Array:
+    """Pixels of ordinary speckle that kept their value, and stand out from a filtered area."""
+    f, u, variance = _additive(plane, noise)
+    deviation, removed = np.sqrt(variance), np.square(f - u)
+    around = Window.box([2, 2], f.shape, plane.valid).mean(removed)
+    heights = np.zeros_like(u)
+    for axis in (0, 1):
+        before, after = (u - np.roll(u, way, axis) for way in (1, -1))
+        heights = np.maximum(heights, np.minimum(abs(before), abs(after)) * (before * after > 0))
+    stands_out = (heights > deviation / 2) & (heights < 3 * deviation)
+    return (
+        stands_out
+        & (100 * abs(f - u) < heights)
+        & (around > variance / 4)
+        & ~dilated(~plane.valid, [1, 1])
+    )
 
 
 def _detail_left(plane: Plane, noise: NoiseModel, order: int) -> Array:
@@ -167,6 +204,13 @@ def _detail_left(plane: Plane, noise: NoiseModel, order: int) -> Array:
     return window.mean(after) / (window.mean(before) + f32(1e-30))
 
 
+def _expected_variance(planes: Sequence[Plane], noise: NoiseModel) -> float:
+    if not (photons := noise.photons):
+        return noise.variance
+    u = pooled(planes, lambda plane: plane.estimate)
+    return float(np.mean(np.square(residual_of_counts(u + photons.deviation(u), u, photons) - 1)))
+
+
 def of_channels(parts: Sequence[Assessment], noise: NoiseModel) -> Assessment:
     """The worst verdict, and the mean of each figure."""
     figures: dict[str, Any] = {
@@ -174,9 +218,11 @@ def of_channels(parts: Sequence[Assessment], noise: NoiseModel) -> Assessment:
         for name, value in vars(parts[0]).items()
         if isinstance(value, float)
     }
-    verdict = min((part.verdict for part in parts), key=["over", "under", "good"].index)
+    worst = min(parts, key=lambda part: ["over", "under", "good"].index(part.verdict))
     planes = [plane for part in parts for plane in part.planes]
-    return Assessment(verdict=verdict, noise=noise, planes=planes, **figures)
+    return Assessment(
+        verdict=worst.verdict, cause=worst.cause, noise=noise, planes=planes, **figures
+    )
 
 
 def judgement(planes: Sequence[Plane], noise: NoiseModel) -> Assessment:
@@ -200,17 +246,24 @@ def judgement(planes: Sequence[Plane], noise: NoiseModel) -> Assessment:
         return mean * mean / np.maximum(variance, f32(1e-6) * mean * mean + f32(1e-30))
 
     residual, structure = (
-        pooled(planes, lambda p: p.residual),
+        pooled(planes, lambda p: p.ratio),
         pooled(planes, lambda p: p.structure),
     )
     share = float(np.mean(structure > measures.STRUCTURE_LEVEL))
+    verdict, cause = _verdict(planes, noise), ""
+    if verdict == "good" and leaves_speckle((p.data, p.skipped, p.valid) for p in planes):
+        verdict, cause = "under", "unfiltered"
+    elif verdict == "good" and pooled(planes, lambda p: _specks(p, noise)).mean() > _SPECKS:
+        verdict, cause = "under", "specks"
+    error /= max(speckle, 1e-300)
     return Assessment(
-        verdict=_verdict(planes, noise),
-        score=float(1 - error / max(speckle, 1e-300)),
+        verdict=verdict,
+        cause=cause,
+        score=float(1 - (error + np.hypot(error, _LEAST_ERROR)) / 2),
         enl=float(np.quantile(pooled(planes, local_looks), _TYPICAL_LOOKS)),
         residual_mean=float(residual.mean()),
         residual_variance=float(residual.var()),
-        expected_variance=noise.variance,
+        expected_variance=_expected_variance(planes, noise),
         structure=share,
         edge_preservation=float(kept_slope / slope) if slope else 1.0,
         noise=noise,
