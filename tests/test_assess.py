@@ -116,3 +116,33 @@ def test_blotches_left_from_one_look_are_under(method, grain):
     weak, full = (despeckle(image, method, strength=strength) for strength in (0.5, 1))
     assert psnr(clean, weak.image) < psnr(clean, full.image) - 3
     assert (assess(image, weak).verdict, assess(image, full).verdict) == ("under", "good")
+
+
+@pytest.mark.parametrize("case", ["4 looks", "B-mode"])
+def test_specks_and_an_unfiltered_pane_are_not_good(case):
+    image, _ = CASES[case]
+    good = despeckle(image, "learned").image
+    torn = assess(
+        image, np.where(np.random.default_rng(0).random(image.shape) < 0.004, image, good)
+    )
+    assert (torn.verdict, torn.cause) == ("under", "specks")
+    assert assess(image, np.hstack([good[:, :180], image[:, 180:]])).verdict == "under"
+
+
+def test_speckle_under_an_overlay_is_noted_and_not_good():
+    grey = compressed(blocks((160, 192)))[0]
+    picture = np.dstack([grey] * 3)
+    picture[20:140, 30:110] = 0.6 * picture[20:140, 30:110] + (100, 30, 0)
+    result = despeckle(picture, "lee")
+    quality = assess(picture, despeckle(picture))
+    assert "left as it is" in " ".join(result.notes)
+    assert (quality.verdict, "left as it is" in quality.explanation) == ("under", True)
+    wanted = np.indices(grey.shape)[1] > 115
+    assert not despeckle(picture, "lee", mask=wanted).notes
+
+
+@pytest.mark.parametrize("looks", [1, 4, 30])
+def test_a_score_never_passes_one(looks):
+    flat = np.full((96, 96), 100.0)
+    scores = [assess(noisy(flat, looks, 2, seed), flat).score for seed in range(6)]
+    assert 0.8 < min(scores) <= max(scores) < 1

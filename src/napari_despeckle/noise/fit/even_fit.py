@@ -177,7 +177,7 @@ def depth_grain(
 
 def _of_photons(noise: NoiseModel, fine: Photons, found: _Measurement, sample: Array) -> NoiseModel:
     """`fine` describes the finest frequencies, which hold less than their share under a grain."""
-    density = found.spectra.density(found.fit.grain)
+    density = found.spectra.density(noise.grain)
     photons = Photons(float(np.float32(fine.gain / density)), float(np.float32(fine.dark)))
     levels = found.patches.means
     signal = np.median(abs(levels) / photons.deviation(levels))

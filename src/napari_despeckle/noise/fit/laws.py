@@ -169,7 +169,10 @@ def _photons(evidence: Evidence, level: _Trial) -> Iterator[Law]:
     if line := fit_photons(evidence.fine):
         trial = _Trial(evidence, lambda x: np.sqrt(np.maximum(x - line.dark, line.gain / 100)))
         # The more one photon stands out, the less of its skew can read noise hide.
-        least, most = np.minimum(_SKEWS_OF_PHOTONS[0] + trial.slopes, 2), _SKEWS_OF_PHOTONS[1]
+        least, most = (
+            np.minimum(_SKEWS_OF_PHOTONS[0] + 3 * trial.slopes**2, 2),
+            _SKEWS_OF_PHOTONS[1],
+        )
         score = trial.as_linear(trial.white_unevenness(level))
         score += _PHOTON_PRICE * (1 + max(score, 0))
         score += evidence.fine.share * trial.skew_cost(least * trial.slopes, most * trial.slopes)
