@@ -93,7 +93,7 @@ def micrograph(peak, seed=0):
 @pytest.mark.parametrize("peak", [10, 100, 1000])
 def test_photon_noise_is_measured_and_named(peak):
     image, truth = micrograph(peak)
-    result = despeckle(image, "learned")
+    result = despeckle(image)
     assert result.noise.photon_noise
     assert result.noise.photons.gain == pytest.approx(2.5, rel=0.15)
     assert result.noise.describe().startswith("photon noise")
@@ -105,7 +105,7 @@ def test_photon_noise_is_measured_and_named(peak):
 
 def test_very_bright_detail_is_not_taken_for_speckle():
     image, truth = micrograph(3000)
-    result = despeckle(image, "learned")
+    result = despeckle(image)
     assert result.noise.photon_noise
     assert psnr(truth, result.image) > psnr(truth, image)
 
