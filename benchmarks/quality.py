@@ -2,7 +2,8 @@
 
 usage: python benchmarks/quality.py SUITES_FOLDER
 
-SUITES_FOLDER holds suites.py, which defines SUITES, and data/ with its images and peers.json.
+SUITES_FOLDER holds suites.py, which defines SUITES and VOLUME_SUITES, and data/ with its images and
+peers.json.
 """
 
 import json
@@ -22,35 +23,37 @@ def line(name, cells):
 
 def main(folder):
     sys.path.insert(0, str(folder))
-    from suites import SUITES
+    from suites import SUITES, VOLUME_SUITES
 
+    suites = SUITES | VOLUME_SUITES
+    axes = dict.fromkeys(SUITES) | dict.fromkeys(VOLUME_SUITES, (0, 1, 2))
     cases = {
-        name: [(case, estimate_noise(case.noisy)) for case in suite(folder / "data")]
-        for name, suite in SUITES.items()
+        name: [(c, estimate_noise(c.noisy, axes=axes[name])) for c in suite(folder / "data")]
+        for name, suite in suites.items()
     }
 
     def score(method, suite, strength=1):
         runs = (
-            (case, despeckle(case.noisy, method, noise=noise, strength=strength))
+            (case, despeckle(case.noisy, method, noise=noise, strength=strength, axes=axes[suite]))
             for case, noise in cases[suite]
         )
         return np.mean([case.score(result.image) for case, result in runs])
 
-    line("", [*SUITES, "Gain from retuning"])
-    print("|---" * (len(SUITES) + 2) + "|")
+    line("", [*suites, "Gain from retuning"])
+    print("|---" * (len(suites) + 2) + "|")
     for method in METHODS:
-        scores = {suite: score(method, suite) for suite in SUITES}
+        scores = {suite: score(method, suite) for suite in suites}
         gain = max(
             score(method, suite, s) - scores[suite] for suite in STRENGTH_SUITES for s in (0.5, 2)
         )
         line(f"`{method}`", [*(f"{value:.2f}" for value in scores.values()), f"{gain:+.2f}"])
     peers = json.loads((folder / "data" / "peers.json").read_text())
-    for peer in peers["white-1"]:
-        scores = [peers[suite].get(peer) for suite in SUITES]
+    for peer in dict.fromkeys(peer for suite in suites for peer in peers[suite]):
+        scores = [peers[suite].get(peer) for suite in suites]
         line(f"*{peer}*", [*("" if value is None else f"{value:.2f}" for value in scores), ""])
     print()
-    line("Estimator", SUITES)
-    print("|---" * (len(SUITES) + 1) + "|")
+    line("Estimator", suites)
+    print("|---" * (len(suites) + 1) + "|")
     line(
         "Domain right",
         [
