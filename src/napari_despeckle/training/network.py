@@ -27,6 +27,8 @@ _CALMING = ((0.08, 2, 2), (0.05, 3, 4))
 _LARGEST_LINEAR_UNIT = 0.6
 # These bring the inputs and the outputs near a deviation of 1.
 _BAND_GAIN, _ADDITION_GAIN = 1.7, 0.4
+# Kernels that each pick one pixel of a square of four.
+_PHASES = torch.eye(4).view(4, 1, 2, 2)
 
 
 class Convolution(nn.Module):
@@ -68,13 +70,13 @@ class Enlarge(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, detailed: bool) -> None:
         super().__init__()
-        copies, self.detailed = 4 if detailed else 1, detailed
+        copies, self.detailed, self.outputs = 4 if detailed else 1, detailed, outputs
         self.mix = Convolution(inputs, outputs * copies, 1, gain=0.7)
         self.mix.weight.data = self.mix.weight.data[:outputs].repeat_interleave(copies, 0)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.mix(x)
-        return functional.pixel_shuffle(x, 2) if self.detailed else _repeat(x, 2)
+        return _unfolded(x, self.outputs) if self.detailed else _repeat(x, 2)
 
 
 def _bend(x: Tensor) -> Tensor:
@@ -84,6 +86,21 @@ def _bend(x: Tensor) -> Tensor:
 
 def _repeat(x: Tensor, times: int) -> Tensor:
     return functional.interpolate(x, scale_factor=times) if times > 1 else x
+
+
+def _folded(x: Tensor) -> Tensor:
+    """One channel as four of half the size. onnxruntime convolves faster than it transposes."""
+    if torch.onnx.is_in_onnx_export():
+        return functional.conv2d(x, _PHASES, stride=2)
+    return functional.pixel_unshuffle(x, 2)
+
+
+def _unfolded(x: Tensor, channels: int) -> Tensor:
+    """The inverse, for each of so many channels."""
+    if torch.onnx.is_in_onnx_export():
+        phases = torch.cat([_PHASES] * channels)
+        return functional.conv_transpose2d(x, phases, stride=2, groups=channels)
+    return functional.pixel_shuffle(x, 2)
 
 
 def _halve(x: Tensor) -> Tensor:
@@ -149,8 +166,7 @@ class Network(nn.Module):
     def forward(self, image: Tensor, deviation: Tensor, traits: Tensor) -> Tensor:
         """The log image without its noise. `methods.network_inputs` describes the arguments."""
         blurs = _half_size_blurs(image)
-        pixels = functional.pixel_unshuffle(image, 2)
-        fine, middle = (pixels - functional.pixel_unshuffle(_double(b), 2) for b in blurs[:2])
+        fine, middle = (_folded(image - _double(blur)) for blur in blurs[:2])
         bands = [finer - coarser for finer, coarser in pairwise(blurs)]
         skew, linear = traits[:, :1], traits[:, 1:2]
         if torch.onnx.is_in_onnx_export():
@@ -167,7 +183,7 @@ class Network(nn.Module):
         for index, band in enumerate(bands):
             coarse = coarse + gates[:, index : index + 1] * band
         detail = gates[:, 3:] * fine + additions[:, 1:]
-        estimate = _double(coarse) + functional.pixel_shuffle(detail, 2)
+        estimate = _double(coarse) + _unfolded(detail, 1)
         if self.training:
             return estimate
         # The loss hardly sees a faint ripple, but the eye does when a loop plays.

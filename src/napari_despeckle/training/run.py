@@ -110,9 +110,10 @@ class Training:
         stored = {
             t.name: torch.tensor(onnx.numpy_helper.to_array(t)) for t in model.graph.initializer
         }
+        convolutions = (node.input for node in model.graph.node if node.op_type == "Conv")
         state = {}
-        # The exporter renames a kernel, but not the bias beside it.
-        for _, kernel, bias in (node.input for node in model.graph.node if node.op_type == "Conv"):
+        # The exporter renames a kernel, but not the bias beside it. Fixed kernels have none.
+        for _, kernel, bias in (inputs for inputs in convolutions if len(inputs) == 3):
             state[bias] = stored[bias]
             state[bias.removesuffix("bias") + "weight"] = (
                 stored[kernel].permute(0, 2, 3, 1).flatten(1)
