@@ -33,10 +33,10 @@ def fit_floor(evidence: Evidence) -> Floor:
     spans = _SPANS * np.exp(trust @ deviation)
     blacks = np.concatenate([lowest - spans, level[0] - spans, level[:1]])
     black, knee = (axis.reshape(-1, 1) for axis in np.meshgrid(blacks, [0, *spans[8:40:2]]))
-    errors = deviation - np.log(np.hypot(np.maximum(level - black, 0), knee) + 1e-20)
+    errors = deviation - np.log(np.maximum(level - black, 0) ** 2 + knee**2 + 1e-40) / 2
     variation = np.exp(errors @ trust)
     black, read = black[:, 0], knee[:, 0] * variation
-    cost = np.hypot(errors - np.log(variation)[:, None], band.chance / 3) @ trust
+    cost = np.sqrt((errors - np.log(variation)[:, None]) ** 2 + (band.chance / 3) ** 2) @ trust
     # Speckle is never wider than at one look, nor more skewed than twice its width.
     cost += np.maximum(variation - 1, 0) + _READ_COST * (read > 0)
     cost += _SKEW_COST * np.maximum(evidence.skewness - 2 * variation, 0)

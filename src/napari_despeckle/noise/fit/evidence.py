@@ -41,9 +41,13 @@ class Band:
         centres = weighted_quantile(errors, weight, np.linspace(0.05, 0.55, 11))
         z, tail = single((errors - centres[:, None]) / self.chance), _TEXTURE / self.chance
         # Student's t of four degrees, and a heavy tail on one side.
-        plain = 0.375 * (1 + z * z / 4) ** -2.5
-        textured = (1 + np.tanh(z)) / (2 * tail) / (1 + np.maximum(z, 0) / (2 * tail)) ** 3
-        costs = -np.log(_PLAIN * plain + (1 - _PLAIN) * textured + 1e-30) @ weight / weight.sum()
+        root = np.sqrt(1 + z * z / 4)
+        plain = 0.375 / (root * np.square(root * root))
+        beyond = 1 + np.maximum(z, 0) / (2 * tail)
+        textured = (1 + np.tanh(z)) / (2 * tail) / (beyond * beyond * beyond)
+        costs = -np.log(_PLAIN * plain + (1 - _PLAIN) * textured + 1e-30) @ single(
+            weight / weight.sum()
+        )
         return float(costs.min()) - 2
 
 

@@ -114,9 +114,11 @@ def _match(amplitudes: Array, tilts: Array, looks: float) -> tuple[Array, Array]
     """For each amplitude spectrum, the power spectrum that fits; and its traits and misfit."""
     amplitudes = amplitudes * _FITTED
     amplitudes /= np.linalg.norm(amplitudes, axis=1, keepdims=True) + f32(1e-30)
-    found, traits = np.empty_like(amplitudes), np.empty((len(amplitudes), 4), np.float32)
+    found, traits = np.ones_like(amplitudes), np.zeros((len(amplitudes), 4), np.float32)
     nearest = abs(np.subtract.outer(abs(tilts), _TILTS)).argmin(axis=1)
-    for kind in np.unique(nearest):
+    # A node with no patch near it has no say, and is spared the search.
+    nearest[~amplitudes.any(axis=1)] = -1
+    for kind in np.unique(nearest[nearest >= 0]):
         spectra, roots, table = _dictionary(looks, float(_TILTS[kind]))
         members = nearest == kind
         misfits = 1 - amplitudes[members] @ roots.T
@@ -155,7 +157,7 @@ def fit_nodes(patches: Patches, steps: Steps, frame: tuple[int, int], law: Law) 
     span = SIDE * sqrt(steps[0] * steps[1])
     centres = patches.boxes.mean(axis=1)[:, -2:]
     pool = Pool(grid, grid.nearest(centres), _POOLED_CELLS * max(1, round(span / grid.pitch, 1)))
-    for _ in range(3):
+    for _ in range(2):
         down, across, both = pool.total(slopes, weight / weight.max()).T.astype(float)
         tilt = np.clip(-both / (np.sqrt(abs(down * across)) + 1e-30), -MOST_TILT, MOST_TILT)
         spectra, traits = _match(pool.total(amplitude, weight / size), tilt, looks)

@@ -11,7 +11,7 @@ from scipy import fft
 
 from napari_despeckle.numerics.compiled import Array, f32, single
 
-_WANTED = 1800
+_WANTED = 1500
 SIDES = (16, 8, 5)
 ENOUGH_PATCHES = 24
 IMAGE_PLANE, DEPTH_PLANE = (-2, -1), (-3, -1)
