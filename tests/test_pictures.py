@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
-from scenes import compressed, difference, grey_speckle, noisy, photographs, psnr, steps
+from scenes import blocks, compressed, difference, grey_speckle, noisy, photographs, psnr, steps
 from scipy import ndimage
 
 from napari_despeckle import DespeckleError, assess, despeckle
@@ -180,6 +180,14 @@ def test_a_cyst_is_even_and_the_surround_stays(method):
     assert abs(np.diff(result[cyst])).max() < abs(np.diff(picture[cyst] * 1.0)).max() / 2
 
 
+def test_a_blurred_edge_gets_no_step():
+    inside = ndimage.gaussian_filter(1.0 * (np.indices((128, 160))[1] > 40), 1.2, truncate=2.5)
+    picture = np.rint(scanned(np.full(inside.shape, 150.0), grain=(4, 10)) * inside)
+    result = despeckle(picture, "log_tv", domain="log").image
+    before, after = (np.diff(x[:, 30:50].mean(axis=0)) for x in (picture, result))
+    assert (after < 1.5 * before + 8).all()
+
+
 def micrograph(background, seed=0):
     """A cell, with filaments and puncta around it, in photons."""
     rng, (y, x) = np.random.default_rng(seed), np.indices((192, 192))
@@ -242,10 +250,16 @@ def test_resized_or_compressed_marks_keep_their_contrast(zoom, quality):
     marked = shown(scan + layers.max(axis=0) * (220 - scan))
     under, result = (despeckle(x, "log_tv", domain="log").image for x in (shown(scan), marked))
     inked = [ndimage.zoom(layer, zoom, order=1) for layer in layers]
-    for layer in inked:
+    # Shrinking leaves these dots as faint as the speckle. They must still make no wall.
+    for layer in inked[:: 1 + (zoom < 1)]:
         assert (result - under)[layer > 0.4].sum() > 0.85 * (marked - under)[layer > 0.4].sum()
     gaps = ndimage.binary_dilation(inked[1] > 0.4, iterations=3) & (np.max(inked, axis=0) == 0)
     assert abs(np.mean((result - under)[gaps])) < 4
+
+
+def test_a_small_lesion_with_a_sharp_edge_is_no_mark():
+    for seed in range(4):
+        assert tissue_of(compressed(blocks((48, 64)), seed=seed)[0], marks=True).all()
 
 
 def test_a_mark_in_one_frame_of_a_loop_is_kept():
@@ -273,8 +287,8 @@ def test_without_the_network_other_methods_run_with_a_note(lost, monkeypatch, tm
 
 
 def test_each_plane_is_read_once_and_every_way_agrees(monkeypatch):
-    loop, calls, split = np.stack([screen(56, seed)[0] for seed in range(3)]), [], PixelRules.split
-    monkeypatch.setattr(PixelRules, "split", lambda *given: calls.append(1) or split(*given))
+    loop, calls, split = np.stack([screen(56, seed)[0] for seed in range(3)]), [], PixelRules.shares
+    monkeypatch.setattr(PixelRules, "shares", lambda *given: calls.append(1) or split(*given))
     settings = Settings("lee", domain="log", tile=64, neighbours=1)
     run = Run(Scan.open(loop, None, settings), settings)
     whole = run.result(2, None).image

@@ -22,6 +22,17 @@ def dilated(area: Array, radii: Sequence[int]) -> Array:
     return area
 
 
+def highest(values: Array, radius: int) -> Array:
+    """The maximum over a square of a plane. The radius is odd."""
+    values = values.copy()
+    for lines in (values, values.T):
+        for shift in [1] + [2] * (radius // 2):
+            before = lines.copy(order="K")
+            np.maximum(lines[shift:], before[:-shift], out=lines[shift:])
+            np.maximum(lines[:-shift], before[shift:], out=lines[:-shift])
+    return values
+
+
 def opened(area: Array, radii: Sequence[int]) -> Array:
     """The part of `area` that a box can sweep. The box may hang over the border by half."""
     return dilated(~dilated(~area, radii), radii)

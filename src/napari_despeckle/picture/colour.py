@@ -34,7 +34,7 @@ def read_colour(pieces: Sequence[tuple[Array, Array]]) -> Palette | None:
     luma = brightness(pixels)
     if np.mean(apart < _STRAY * sizes) <= _STRAY:
         tint = Tint.fit(pixels)
-        usual = [np.quantile(part, 1 - _FEW) for part in (tint.error(pixels, luma), sizes)]
+        usual = [np.quantile(part, 1 - _FEW / 2) for part in (tint.error(pixels, luma), sizes)]
         if usual[0] <= _STRAY * usual[1] / np.sqrt(3):
             return Palette((tint,), white)
         _refuse_colour_map(pixels)

@@ -6,19 +6,20 @@ import numpy as np
 
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array, f32
-from napari_despeckle.numerics.morphology import dilated, grown
+from napari_despeckle.numerics.morphology import dilated, grown, highest
 from napari_despeckle.numerics.network import Network
+from napari_despeckle.numerics.windows import window_sum
 
 NETWORK = Network(
     "mark finding",
     Path(__file__).with_name("marks.onnx"),
-    "83dcf30e66cf9d07ae0e6122a73e1b9fada4ce42e3adf67379e02eb6256b170b",
+    "429d9be444bc2dacc55fb7dbfce91e60794c3870d577e992ef1df84c52b6b61e",
     "Reinstall napari-despeckle.",
 )
 # The network's coarsest pixel, how far it sees, and the rows that it is given at once.
 _CELL, _SIGHT, _ROWS = 8, 32, 512
-# Log odds. A mark is sure somewhere, and takes in what is likely, across gaps of a cell.
-_SURE, _LIKELY = 3.0, -0.5
+# A mark's log odds add up to this within sight, which a speck's do not. Set on generated pictures.
+_EVIDENCE, _DOUBTFUL, _INK_SHARE = 30.0, -5.0, 0.4
 
 
 def obstacles() -> tuple[str, ...]:
@@ -32,7 +33,7 @@ def obstacles() -> tuple[str, ...]:
 
 def find_marks(values: Array, tissue: Array, black: float, white: float) -> Array:
     """True on the marks of a plane, within the box around its tissue."""
-    odds = np.full(values.shape, -_SURE, np.float32)
+    odds = np.full(values.shape, _DOUBTFUL, np.float32)
     if white <= black or not tissue.any() or obstacles():
         return odds > 0
     (top, bottom), (left, right) = (np.flatnonzero(tissue.any(axis))[[0, -1]] for axis in (1, 0))
@@ -46,5 +47,29 @@ def find_marks(values: Array, tissue: Array, black: float, white: float) -> Arra
         found = NETWORK.run({"image": padded[None, None]}, 1)[0, 0, : len(part), : part.shape[1]]
         found = found[start - first :][:_ROWS]
         odds[start : start + len(found), columns] = found
-    likely = odds > _LIKELY
-    return likely & grown(odds > _SURE, dilated(likely, [_CELL // 2] * 2), 2 * _SIGHT)
+    return _marks(values, odds, tissue)
+
+
+def _thin(values: Array) -> Array:
+    """Beside what falls away on both sides, as a stroke does and a lesion's edge does not."""
+    reach = _CELL // 2 - 1
+    high, low = highest(values, reach), -highest(-values, reach)
+    standing = np.maximum(values - highest(low, reach), -highest(-high, reach) - values)
+    return 2 * highest(standing, 1) > highest(high, reach) + highest(-low, reach)
+
+
+def _marks(values: Array, odds: Array, tissue: Array) -> Array:
+    likely = odds > 0
+    # The tissue's own edge can look like a line.
+    inner = ~dilated(np.pad(~tissue, 1, constant_values=True), [_CELL // 2] * 2)[1:-1, 1:-1]
+    evidence = np.where(likely & inner, odds, f32(0))
+    if evidence.sum() <= _EVIDENCE:
+        return np.zeros_like(likely)
+    evidence *= _thin(values)
+    sure = likely & inner & (window_sum(evidence, [np.ones(_SIGHT - 1)] * 2) > _EVIDENCE)
+    # Marks that were never resized have one value, which settles the doubtful pixels.
+    inks, counts = np.unique(values[sure], return_counts=True)
+    if sure.any() and _INK_SHARE * sure.sum() < counts.max():
+        likely |= (values == inks[counts.argmax()]) & (odds > _DOUBTFUL)
+    # The faint dots of a line follow from the others.
+    return likely & grown(sure, dilated(likely, [_CELL // 2] * 2), _SIGHT)

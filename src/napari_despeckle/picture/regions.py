@@ -29,13 +29,33 @@ def find_tissue(values: Array, black: float, white: float) -> Array:
     level = f32(_LEVEL * (white - black))
     flat = _flat(values, black, level)
     blank = opened(flat, [_RUN - 1] * 2)
-    if not blank.any() or blank.all():
+    framed = flat[[0, -1]].all(axis=1).any() or flat[:, [0, -1]].all(axis=0).any()
+    if not (blank.any() or framed) or blank.all():
         return np.ones_like(blank)
     solid = _solid(values, ~_with_ringing(values, flat, blank))
     if solid is None:
         return np.ones_like(blank)
     within = between(solid, 0) | between(solid, 1) | ~opened(~solid, [_BY_CHANCE // 2] * 2)
+    within &= between(solid.max(1, keepdims=True), 0) & between(solid.max(0, keepdims=True), 1)
     return within & ~_drawn(values, within, solid, flat, level)
+
+
+def feathering(values: Array, tissue: Array) -> Array:
+    """The share of the result to use, out of 255. Where the tissue's edge was blurred, or fades,
+    the share rises gradually, or the result would end in a step that the picture lacks."""
+    shares = tissue * np.uint8(255)
+    outer, moves = _edges(values, ~tissue, tissue)
+    side, columns = _RUN * _CELL, values.shape[1]
+    grid = tuple(-(-length // side) for length in values.shape)
+    cells = np.ravel_multi_index((outer // columns // side, outer % columns // side), grid)
+    lag = np.nan_to_num((1 - _FADING) * moves[-1] - moves[0])
+    votes = np.bincount(cells, lag, grid[0] * grid[1]).reshape(grid)
+    soft = np.zeros_like(tissue)
+    soft.flat[outer] = (window_sum(votes, [np.ones(3)] * 2) > 0).take(cells)
+    for depth in range(1, _RUN + 2 if soft.any() else 0):
+        soft = dilated(soft, (1, 1))
+        np.minimum(shares, np.uint8(255 * depth // (_RUN + 2)), out=shares, where=soft)
+    return shares
 
 
 @kernel
@@ -123,9 +143,11 @@ def _drawn(values: Array, within: Array, solid: Array, flat: Array, level: float
     labels, count = ndimage.label(wide)
     outer, (first, *_, last) = _edges(values, wide, within & ~wide)
     sharp = (first >= _FADING * last) & (np.minimum(first, last) > _RUN * level)
-    votes = np.bincount(labels.take(outer), sharp - 0.5, count + 1)
+    edge = labels.take(outer)
+    sharpness = np.bincount(edge, sharp, count + 1) / (np.bincount(edge, None, count + 1) + 1)
     # Specks show that there is tissue under the black.
-    clean = np.where(flat[wide], 1, -_BY_CHANCE)
-    large = np.bincount(labels[wide], clean, count + 1) >= _BY_CHANCE**2
-    large[labels[wide & dilated(~within, (1, 1))]] = True
-    return grown((large & (votes > 0)).take(labels), within & ~solid, _CELL)
+    clean = np.bincount(labels[wide], np.where(flat[wide], 1, -_BY_CHANCE), count + 1)
+    mouths, moves = _edges(values, wide, ~within)
+    is_bay = np.bincount(labels.take(mouths), moves[-1] <= level, count + 1) >= _CELL
+    drawn = is_bay & (2 * sharpness > 1) | (clean >= _BY_CHANCE**2) & (sharpness > 0.6)
+    return grown(drawn.take(labels), within & ~solid, _CELL)

@@ -10,8 +10,9 @@ import numpy as np
 from napari_despeckle.errors import DespeckleError
 from napari_despeckle.numerics.compiled import Array, f32, single
 from napari_despeckle.numerics.mirroring import mirrored
+from napari_despeckle.numerics.morphology import dilated
 from napari_despeckle.picture.marks import find_marks, obstacles
-from napari_despeckle.picture.regions import find_tissue
+from napari_despeckle.picture.regions import feathering, find_tissue
 from napari_despeckle.picture.tint import Palette, brightness
 
 # White is the value that so many of a sample of this size exceed.
@@ -52,23 +53,29 @@ class PixelRules:
 
     def split(self, raw: Array, mask: Array | None) -> tuple[Array, Array]:
         """One float32 value a pixel, and whether that pixel is to be processed."""
-        values, valid = self.present(raw, mask)
+        values, shares = self.shares(raw, mask)
+        return values, shares > 0
+
+    def shares(self, raw: Array, mask: Array | None) -> tuple[Array, Array]:
+        """The same, with the share of the result that each pixel takes, out of 255."""
+        values, present = self.present(raw, mask)
+        shares = present * np.uint8(255)
         for plane in np.ndindex(*values.shape[:-2]):
             if self.regions:
-                valid[plane] &= self._tissue(values[plane], valid[plane])
+                shares[plane] &= self._tissue(values[plane], present[plane])
             if self.palette:
-                valid[plane] &= ~self.palette.overlay(np.ma.getdata(raw)[plane], values[plane])
-        return values, valid
+                shares[plane] *= ~self.palette.overlay(np.ma.getdata(raw)[plane], values[plane])
+        return values, shares
 
     def present(self, raw: Array, mask: Array | None) -> tuple[Array, Array]:
-        """The same, with only what the caller left out and what is not finite."""
+        """As `split`, with only what the caller left out and what is not finite."""
         raw, mask = unmasked(raw, mask, bool(self.palette))
         with np.errstate(over="ignore"):
             if self.palette:
                 values = brightness(raw)
             else:
                 values = single(abs(raw) if raw.dtype.kind == "c" else raw)
-            wanted = np.ones(values.shape, bool) if mask is None else mask.copy()
+            wanted = np.ones(values.shape, bool) if mask is None else mask.astype(bool)
             if self.nodata is not None:
                 missing = raw == self.nodata
                 wanted &= ~(missing[..., :3].all(axis=-1) if self.palette else missing)
@@ -78,32 +85,33 @@ class PixelRules:
 
     def _tissue(self, values: Array, present: Array) -> Array:
         if not present.any():
-            return present
+            return present * np.uint8(255)
         data = values.ravel() if present.all() else values[present]
         some = data[:: data.size // _SAMPLE | 1]
         rank = some.size - 1 - some.size * _OUTLIERS // _SAMPLE
         black, white = float(data.min()), float(np.partition(some, rank)[rank])
         if not white - black < np.finfo(np.float32).max / _SAMPLE:
-            return present
-        whole = present.all()
-        tissue = find_tissue(
-            values if whole else np.where(present, values, f32(np.nan)), black, white
-        )
+            return present * np.uint8(255)
+        known = values if present.all() else np.where(present, values, f32(np.nan))
+        shares = feathering(known, find_tissue(known, black, white))
         if self.marks:
-            shown = values if whole else mirrored(values, present)
-            tissue &= ~find_marks(shown, tissue & present, black, white)
-        return tissue
+            shown = values if present.all() else mirrored(values, present)
+            marks = find_marks(shown, (shares > 0) & present, black, white)
+            # Beside a mark lies its soft rim, or tissue that was taken with it.
+            shares[dilated(marks, (1, 1))] //= 2
+            shares[marks] = 0
+        return shares
 
 
 def has_white_ink(pieces: Sequence[tuple[Array, Array]], repeats: float) -> bool:
-    """Whether many values are the highest, as where a label was burnt into linear data."""
-    data = np.concatenate(
-        [np.empty(0, np.float32), *(values[present] for values, present in pieces)]
-    )
-    top = data.max(initial=0)
+    """Whether the highest value forms strokes, as where a label was burnt into linear data."""
+    top = max((values.max(initial=0, where=present) for values, present in pieces), default=0)
+    inked = [(values == top) & present for values, present in pieces]
+    strokes = sum(np.count_nonzero(ink[..., 1:] & ink[..., :-1]) for ink in inked)
+    if strokes <= max(_OUTLIERS * repeats, sum(map(np.count_nonzero, inked)) / 4):
+        return False
     # A fill value lies far above all else.
-    is_white = top / _SAMPLE < data.max(initial=0, where=data < top)
-    return bool(is_white and np.count_nonzero(data == top) > _OUTLIERS * repeats)
+    return any(((values < top) & (values > top / _SAMPLE)).any() for values, _ in pieces)
 
 
 def _check_fits_float32(raw: Array, values: Array, wanted: Array) -> None:

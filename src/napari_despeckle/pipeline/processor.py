@@ -34,7 +34,7 @@ class Processor:
     noise: NoiseModel
     spacing: tuple[float, ...]
     masks_are_final: bool
-    """Whether the masks that it is given already leave out all that `rules` would."""
+    """Whether the masks that it is given are already the shares that `rules` would find."""
 
     @classmethod
     def of(
@@ -88,13 +88,14 @@ class Processor:
     def _outputs(
         self, raw: Array, mask: Array | None, neighbours: Neighbours, task: Task
     ) -> Outputs:
-        split = self.rules.present if self.masks_are_final else self.rules.split
-        values, valid = split(raw, mask)
+        values, shares = self._read(raw, mask)
+        valid = shares > 0
         raw = np.ma.getdata(raw)
         data = values if valid.all() else values[valid]
         if self.idle or not data.size or data.min() == data.max():
             return self._unchanged(raw, values)
-        others = {lag: split(*other) for lag, other in neighbours.items()}
+        read = {lag: self._read(*other) for lag, other in neighbours.items()}
+        others = {lag: (theirs, taken > 0) for lag, (theirs, taken) in read.items()}
         outputs = self._filtered((values, valid), others, task)
         image, residual, lambda_map = outputs.image, outputs.residual, outputs.lambda_map
         if not valid.all():
@@ -102,12 +103,21 @@ class Processor:
             image = np.where(valid, image, values)
             residual = np.where(valid, residual, idle.residual)
             lambda_map = np.where(valid, lambda_map, idle.lambda_map)
+            rim = valid & (shares < 255)
+            back = 1 - shares[rim] / f32(255)
+            image[rim] = blended_image(values[rim], image[rim], back)
+            residual[rim] = blended_residual(residual[rim], self.noise.domain, back)
         if self.rules.palette:
             image = self.rules.palette.repaint(raw, values, image, valid)
         if share := self.settings.blend:
             image = blended_image(raw, image, share)
             residual = blended_residual(residual, self.noise.domain, share)
         return replace(outputs, image=image, residual=residual, lambda_map=lambda_map)
+
+    def _read(self, raw: Array, mask: Array | None) -> tuple[Array, Array]:
+        if self.masks_are_final and mask is not None:
+            return self.rules.present(raw, mask)[0], mask
+        return self.rules.shares(raw, mask)
 
     def _filtered(self, own: Pixels, others: dict[int, Pixels], task: Task) -> Outputs:
         """Repeated lines are filtered once."""

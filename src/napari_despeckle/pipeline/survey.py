@@ -117,9 +117,9 @@ class Survey:
             if not found or len(region) > 2:
                 valid = rules.split(*piece)[1]
             elif values.shape == self._source.spatial_shape:
-                valid = found.plane(frame, values.shape, iter([piece]).__next__)
+                valid = found.plane(frame, iter([piece]).__next__) > 0
             else:
-                valid = found[(*frame, *region)]
+                valid = found[(*frame, *region)] > 0
             origin = (*frame, *(part.start for part in region))
             crops.append(Crop(values, valid, origin))
         return crops

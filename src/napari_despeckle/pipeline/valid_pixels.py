@@ -18,17 +18,17 @@ from napari_despeckle.pipeline.source import Frame, Source
 
 # By the number of spatial axes. A larger plane is no screen, and is read a block at a time.
 _LARGEST_PLANE = {2: 1 << 22, 3: 1 << 18}
-_REMEMBERED_PIXELS = 1 << 27
+_REMEMBERED_PIXELS = 1 << 25
 
 Reader = Callable[[], tuple[Array, Array | None]]
 
 
 class ValidPixels:
-    """Indexed like a source's mask, by whole numbers and then slices."""
+    """Indexed like a source's mask, by whole numbers and then slices. It holds `rules.shares`."""
 
     def __init__(self, rules: PixelRules, source: Source | None = None) -> None:
         self._rules, self._source = rules, source
-        self._packed: dict[Frame, Array] = {}
+        self._found: dict[Frame, Array] = {}
         self._lock, self._turns = Lock(), [Lock() for _ in range(64)]
 
     @classmethod
@@ -46,7 +46,7 @@ class ValidPixels:
         *leading, rows, columns = index + (slice(None),) * (len(shape) - len(index))
         picked = [np.arange(length)[at] for length, at in zip(shape, leading, strict=False)]
         planes = [
-            self.plane(place, shape[-2:], partial(source.read, place, ()))[rows, columns]
+            self.plane(place, partial(source.read, place, ()))[rows, columns]
             for turn in np.ndindex(*(at.size for at in picked))
             for place in [tuple(int(at.flat[i]) for at, i in zip(picked, turn, strict=True))]
         ]
@@ -57,19 +57,18 @@ class ValidPixels:
         axes = raw.ndim - bool(self._rules.palette)
         first, shape = (0,) * (axes - 2), raw.shape[:axes]
         plane = raw[first], None if mask is None else mask.reshape(shape[-2:])
-        return self.plane(block_id[: axes - 2], shape[-2:], lambda: plane).reshape(shape)
+        return self.plane(block_id[: axes - 2], lambda: plane).reshape(shape)
 
-    def plane(self, place: Frame, shape: tuple[int, ...], read: Reader) -> Array:
+    def plane(self, place: Frame, read: Reader) -> Array:
         # The tiles of a plane ask at the same time, and all but one wait.
         with self._turns[hash(place) % len(self._turns)]:
-            if (packed := self._packed.get(place)) is not None:
-                return np.unpackbits(packed, count=prod(shape)).reshape(shape).view(bool)
-            valid = self._rules.split(*read())[1]
-            with self._lock:
-                self._packed[place] = np.packbits(valid)
-                if len(self._packed) * valid.size > _REMEMBERED_PIXELS:
-                    del self._packed[next(iter(self._packed))]
-            return valid
+            if (shares := self._found.get(place)) is None:
+                shares = self._rules.shares(*read())[1]
+                with self._lock:
+                    self._found[place] = shares
+                    if len(self._found) * shares.size > _REMEMBERED_PIXELS:
+                        del self._found[next(iter(self._found))]
+            return shares
 
     def lazily(self, source: Source) -> Any:
         """As a dask array."""
@@ -86,5 +85,5 @@ class ValidPixels:
             mask,
             drop_axis=[data.ndim - 1] if source.rgb else [],
             name=f"valid-{uuid4().hex}",
-            meta=np.empty((0,) * len(planes), bool),
+            meta=np.empty((0,) * len(planes), np.uint8),
         )
