@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_despeckle.errors import DespeckleError, number_within, unknown
+from napari_despeckle.errors import DespeckleError, number_within, unknown, whole_within
 from napari_despeckle.noise import statistics, summary
 from napari_despeckle.noise.domains import DOMAIN_WORDS, Floor, GreyMap, Photons, Units
 from napari_despeckle.noise.field import NoiseField
@@ -17,7 +17,7 @@ from napari_despeckle.numerics.compiled import Array
 
 MAX_GRAIN = 64.0
 _KEYS = ("domain", "looks", "grain", "log_scale", "contrast", "grey_exponent", "grey_pivot")
-_OPTIONAL_KEYS = ("grey_curve", "floor", "field", "repeats", "channels", "photons")
+_OPTIONAL_KEYS = ("grey_curve", "floor", "field", "repeats", "channels", "photons", "stretches")
 MOST_GREY_EXPONENT = 0.95
 # The deviation of a usual photograph, over its mean. The automatic rules were fitted within the
 # limits of severity that follow, and take the last figure where the contrast is unknown.
@@ -63,6 +63,9 @@ class NoiseModel:
     photons: Photons | None = None
     """Set where the noise is that of counted photons, not speckle. `looks` then gives the variance
     of f/u at a typical level, and `log_scale` and `contrast` are those of `stabilised`."""
+    stretches: tuple[tuple[int, "NoiseModel"], ...] = ()
+    """For a loop whose zoom, depth or gain changes, the past-the-end frame and the model of each
+    stretch. The other fields are then those of the longest."""
 
     @classmethod
     def of_channels(cls, models: Sequence["NoiseModel"], axis: int | None) -> "NoiseModel":
@@ -80,6 +83,19 @@ class NoiseModel:
             notes=tuple(notes),
             patches=np.concatenate(patches) if patches else first.patches,
         )
+
+    @classmethod
+    def of_stretches(
+        cls, models: Sequence["NoiseModel"], stops: Sequence[int], longest: int, axis: int
+    ) -> "NoiseModel":
+        """`axis` is that of time."""
+        chief = models[longest]
+        cuts = ", ".join(map(str, stops[:-1]))
+        note = f"The noise changes at frame {cuts}, so each stretch was filtered alone."
+        notes = dict.fromkeys(text for model in models for text in model.notes)
+        patches = chief.patches + (0, *stops)[longest] * (np.arange(chief.patches.shape[2]) == axis)
+        stretches = tuple(zip(stops, models, strict=True))
+        return replace(chief, stretches=stretches, notes=(note, *notes), patches=patches)
 
     @property
     def has_speckle(self) -> bool:
@@ -150,9 +166,9 @@ class NoiseModel:
     def cropped(self, region: Sequence[slice]) -> "NoiseModel":
         """The model of a part of the image, given as a slice for each spatial axis."""
         channels = tuple(model.cropped(region) for model in self.channels)
-        return replace(
-            self, field=self.field and self.field.cropped(region[-2:]), channels=channels
-        )
+        stretches = tuple((stop, model.cropped(region)) for stop, model in self.stretches)
+        field = self.field and self.field.cropped(region[-2:])
+        return replace(self, field=field, channels=channels, stretches=stretches)
 
     def enlarged(self, repeats: tuple[float, float], frame: tuple[int, int]) -> "NoiseModel":
         """The model once each pixel is repeated, to fill a frame of this shape."""
@@ -203,6 +219,7 @@ class NoiseModel:
             "photons": self.photons and dataclasses.asdict(self.photons),
             "field": self.field and self.field.to_json(),
             "repeats": self.repeats != (1, 1) and list(self.repeats),
+            "stretches": [[stop, model.to_json()] for stop, model in self.stretches],
             "channels": [model.to_json() for model in self.channels],
         }
         return stored | {key: value for key, value in optional.items() if value}
@@ -236,7 +253,17 @@ class NoiseModel:
             repeats=(down, across),
             channels=tuple(cls.from_json(channel) for channel in channels),
             photons=_checked_photons(stored["photons"]) if "photons" in stored else None,
+            stretches=_checked_stretches(stored.get("stretches", [])),
         )
+
+
+def _checked_stretches(stored: Any) -> tuple[tuple[int, NoiseModel], ...]:
+    if not isinstance(stored, list) or not all(isinstance(x, list) and len(x) == 2 for x in stored):
+        raise DespeckleError("stretches must be a list of pairs: a frame and a model.")
+    stops = [whole_within("The frame of a stretch", stop, 1, 1e12) for stop, _ in stored]
+    if stops != sorted(set(stops)):
+        raise DespeckleError("The frames of stretches must rise.")
+    return tuple(zip(stops, (NoiseModel.from_json(model) for _, model in stored), strict=True))
 
 
 def _numbers(name: str, stored: Any, low: float, high: float, count: int) -> tuple[float, ...]:

@@ -1,18 +1,26 @@
 """Takes an image apart into parts with noise of their own, and puts the outputs together."""
 
-from collections.abc import Iterator
+from bisect import bisect
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError, whole_within
-from napari_despeckle.picture.tint import within_type
+from napari_despeckle.frames.cuts import find_cuts, roughness
+from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.picture.rules import PixelRules
+from napari_despeckle.picture.tint import Palette, within_type
 from napari_despeckle.pipeline.processor import Outputs
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.pipeline.source import Frame, Region, Source, as_array, guess_rgb, open_source
+from napari_despeckle.pipeline.timeline import Timeline
 
 Place = tuple[Frame, Region]
+# The side of the middle of a frame that is searched for cuts. In less, chance would make them.
+_LEAST_PROBED, _MOST_PROBED = 48, 512
 
 
 class Layout:
@@ -77,22 +85,75 @@ class Channels(Layout):
         return range(index, index + 1), frame[: self.position] + frame[self.position + 1 :]
 
     def join(self, source: Source, parts: Iterator[Outputs], place: Place | None) -> Outputs:
-        """In memory, each part is copied and dropped before the next is computed."""
-        if place:
-            return next(parts)
-        if source.lazy:
-            import dask.array as da
+        return next(parts) if place else _joined(source, parts, self.position, range(self.count))
 
-            layers = zip(*((p.image, p.residual, p.lambda_map) for p in parts), strict=True)
-            return Outputs(*(da.stack(layer, self.position) for layer in layers))
-        image = np.empty(source.data.shape, source.image_dtype)
-        residual, lambda_map = (np.empty(source.shape, np.float32) for _ in range(2))
-        iterations, converged = 0, True
-        for index, part in enumerate(parts):
-            at = (slice(None),) * self.position + (index,)
-            image[at], residual[at], lambda_map[at] = part.image, part.residual, part.lambda_map
-            iterations, converged = max(iterations, part.iterations), converged and part.converged
-        return Outputs(image, residual, lambda_map, iterations, converged)
+
+@dataclass
+class Stretches(Layout):
+    """A loop whose zoom, depth or gain was changed. Each stretch is a loop of its own."""
+
+    position: int
+    """That of time, among the axes of the source."""
+    stops: Sequence[int]
+
+    def __post_init__(self) -> None:
+        self.spans = [slice(*ends) for ends in pairwise([0, *self.stops])]
+        self.count = len(self.spans)
+
+    def pick(self, source: Source, index: int) -> Source:
+        at = (*[slice(None)] * self.position, self.spans[index])
+        return replace(
+            source, data=source.data[at], mask=None if source.mask is None else source.mask[at]
+        )
+
+    def locate(self, frame: Frame) -> tuple[range, Frame]:
+        inner, index = list(frame), bisect(self.stops, frame[self.position])
+        inner[self.position] -= self.spans[index].start
+        return range(index, index + 1), tuple(inner)
+
+    def join(self, source: Source, parts: Iterator[Outputs], place: Place | None) -> Outputs:
+        return next(parts) if place else _joined(source, parts, self.position, self.spans)
+
+
+def stretches_of(source: Source, settings: Settings) -> Stretches | None:
+    """Those of a given noise model, if it is of a loop as long. Otherwise they are searched for."""
+    timeline, given = Timeline.of(source, 0), settings.noise
+    if given:
+        stops = [stop for stop, _ in given.stretches]
+        return Stretches(timeline.axis, stops) if stops[-1:] == [timeline.length] else None
+    if len(source.spacing) > 2 or min(source.spatial_shape) < _LEAST_PROBED:
+        return None
+    nodata = None if isinstance(settings.nodata, str) else settings.nodata
+    rules = PixelRules(nodata, Palette() if source.rgb else None)
+    margins = (max(side - _MOST_PROBED, 0) // 2 for side in source.spatial_shape)
+    middle = tuple(slice(margin, margin + _MOST_PROBED) for margin in margins)
+
+    def roughness_at(time: int) -> Array:
+        frame = tuple(time * (axis == timeline.axis) for axis in range(len(source.frame_shape)))
+        return roughness(*rules.present(*source.read(frame, middle)))
+
+    cuts = find_cuts(timeline.length, roughness_at)
+    return Stretches(timeline.axis, [*cuts, timeline.length]) if cuts else None
+
+
+def _joined(
+    source: Source, parts: Iterator[Outputs], position: int, places: Sequence[int | slice]
+) -> Outputs:
+    """Along one axis. In memory, each part is copied and dropped before the next is computed."""
+    if source.lazy:
+        import dask.array as da
+
+        join = da.stack if isinstance(places[0], int) else da.concatenate
+        layers = zip(*((p.image, p.residual, p.lambda_map) for p in parts), strict=True)
+        return Outputs(*(join(layer, position) for layer in layers))
+    image = np.empty(source.data.shape, source.image_dtype)
+    residual, lambda_map = (np.empty(source.shape, np.float32) for _ in range(2))
+    iterations, converged = 0, True
+    for place, part in zip(places, parts, strict=True):
+        at = (*[slice(None)] * position, place)
+        image[at], residual[at], lambda_map[at] = part.image, part.residual, part.lambda_map
+        iterations, converged = max(iterations, part.iterations), converged and part.converged
+    return Outputs(image, residual, lambda_map, iterations, converged)
 
 
 def arranged(image: Any, mask: Any, settings: Settings) -> tuple[Source, Channels | None]:

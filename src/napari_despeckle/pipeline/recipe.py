@@ -114,7 +114,8 @@ class Recipe(dict[str, Any]):
 
 
 def _needs_format_3(noise: NoiseModel | None) -> bool:
-    return noise is not None and (noise.photon_noise or any(map(_needs_format_3, noise.channels)))
+    models = () if noise is None else (noise, *noise.channels)
+    return any(model.photons or model.stretches for model in models)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -10,7 +10,14 @@ from napari_despeckle.noise.model import NoiseModel
 from napari_despeckle.picture.rules import PixelRules
 from napari_despeckle.picture.tint import Palette
 from napari_despeckle.pipeline import eager
-from napari_despeckle.pipeline.parts import Bands, Channels, Layout, arranged
+from napari_despeckle.pipeline.parts import (
+    Bands,
+    Channels,
+    Layout,
+    Stretches,
+    arranged,
+    stretches_of,
+)
 from napari_despeckle.pipeline.recipe import unpack_mask
 from napari_despeckle.pipeline.settings import Settings
 from napari_despeckle.pipeline.source import Frame, Source, as_array
@@ -30,7 +37,7 @@ class Scan:
     """What `rules` make of each plane, starting with those that were surveyed."""
     layout: Layout = field(default_factory=Layout)
     parts: tuple["Scan", ...] = ()
-    """Each channel's or band's own scan, if the image has several."""
+    """Each channel's, band's or stretch's own scan, if the image has several."""
 
     @classmethod
     def open(cls, image: Any, mask: Any, settings: Settings, *, whole: bool = False) -> "Scan":
@@ -41,6 +48,8 @@ class Scan:
         if whole and not source.lazy:
             eager.require_room_for_outputs(source)
         if not channels and not (survey := Survey(source, settings.nodata)).has_bands:
+            if stretches := stretches_of(source, settings):
+                return cls._of_stretches(source, mask, settings, stretches)
             return cls._of_one(source, mask, settings, survey)
         layout = channels or Bands()
         parts = cls._each([layout.pick(source, i) for i in range(layout.count)], settings)
@@ -58,9 +67,31 @@ class Scan:
         return self.layout if isinstance(self.layout, Channels) else None
 
     def part_at(self, frame: Frame) -> tuple["Scan", Frame]:
-        """The scan of the channel that a frame belongs to, and the frame's place in it."""
+        """The scan of the channel or stretch that a frame belongs to, and the frame's place in it."""
         indices, frame = self.layout.locate(frame)
-        return self.parts[indices[0]] if self.channels else self, frame
+        return self.parts[indices[0]] if self.parts and len(indices) == 1 else self, frame
+
+    @classmethod
+    def _of_stretches(
+        cls, source: Source, mask: Any, settings: Settings, layout: Stretches
+    ) -> "Scan":
+        """The longest stretch speaks for the loop, and gives the others its domain."""
+        lengths = [span.stop - span.start for span in layout.spans]
+        order = sorted(range(layout.count), key=lambda index: -lengths[index])
+        found: dict[int, Scan] = {}
+        for index in order:
+            part, own = layout.pick(source, index), settings
+            if settings.noise:
+                own = replace(settings, noise=settings.noise.stretches[index][1])
+            elif found and found[order[0]].noise.has_speckle:
+                own = replace(settings, domain=found[order[0]].noise.domain)
+            found[index] = cls._of_one(part, None, own, Survey(part, settings.nodata))
+        parts, chief = tuple(found[index] for index in range(layout.count)), found[order[0]]
+        models = [part.noise for part in parts]
+        noise = NoiseModel.of_stretches(
+            models, layout.stops, order[0], source.order[layout.position]
+        )
+        return cls(source, mask, chief.rules, noise, None, layout, parts)
 
     @classmethod
     def _each(cls, sources: Sequence[Source], settings: Settings) -> tuple["Scan", ...]:
@@ -101,7 +132,7 @@ class Scan:
             domain = "amplitude"
         if settings.noise and grain:
             survey.check_domain(domain)
-            noise = _fitted_to(replace(settings.noise, grain=grain), source)
+            noise = _fitted_to(replace(settings.noise, grain=grain, stretches=()), source)
         else:
             noise = survey.noise(domain, settings.looks, grain)
         rules, valid = survey.reading(noise.domain, prod(noise.repeats))

@@ -112,7 +112,8 @@ class Request:
     def noise_at(self, index: Index) -> NoiseModel:
         """The whole image's model, for the pixels at `index` taken as an image of their own."""
         scan = self.scan()
-        noise = scan.parts[index[scan.channels.axis].start].noise if scan.channels else scan.noise
+        frame = tuple(index[axis].start or 0 for axis in scan.source.order[: -len(self.axes)])
+        noise = scan.part_at(frame)[0].noise
         return noise.cropped(tuple(index[axis] for axis in self.axes))
 
     def mask_at(self, index: Index) -> Any:
