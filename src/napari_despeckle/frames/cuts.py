@@ -21,9 +21,9 @@ def roughness(values: Array, valid: Array) -> Array:
     known, sizes = np.where(valid, values, np.nan).astype(float), []
     for lines in (known[::4], known.T[::4]):
         for lag in (1, 4):
-            steps = np.sqrt(abs(lines[:, lag:] - lines[:, :-lag]))
+            steps = abs(lines[:, lag:] - lines[:, :-lag])
             sizes.append(np.nansum(steps) / max(np.count_nonzero(steps >= 0), 1))
-    return 2 * np.log(np.add(sizes, 1e-30))
+    return np.log(np.add(sizes, 1e-30))
 
 
 def find_cuts(length: int, roughness_at: Callable[[int], Array]) -> list[int]:

@@ -67,7 +67,7 @@ class Scan:
         return self.layout if isinstance(self.layout, Channels) else None
 
     def part_at(self, frame: Frame) -> tuple["Scan", Frame]:
-        """The scan of the channel or stretch that a frame belongs to, and the frame's place in it."""
+        """The scan of the channel or stretch of a frame, and the frame's place in it."""
         indices, frame = self.layout.locate(frame)
         return self.parts[indices[0]] if self.parts and len(indices) == 1 else self, frame
 
