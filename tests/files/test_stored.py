@@ -67,3 +67,18 @@ def test_format_2_outputs_open_whole(path):
     recipe = Recipe.load(path)
     assert (recipe["format_version"], recipe.arguments["blend"]) == (2, 0.25)
     assert recipe == picture.record["recipe"]
+
+
+def test_format_3_opens_whole_and_repeats_its_run():
+    folder = FIRST.with_name("outputs-3")
+    stored, loop = folder / "loop_despeckled.tif", tifffile.imread(folder / "loop.tif")
+    text = folder.with_name("recipe-3.json")
+    assert Recipe.load(text) == json.loads(text.read_text())
+    for recipe in (Recipe.load(stored), Recipe.load(text)):
+        result = despeckle(loop, **recipe.arguments | {"noise": recipe["noise_found"]})
+        assert recipe["format_version"] == 3
+        assert [(stop, model.photon_noise) for stop, model in result.noise.stretches] == [
+            (4, True),
+            (7, True),
+        ]
+        np.testing.assert_allclose(result.image, tifffile.imread(stored), rtol=1e-4)
