@@ -12,7 +12,7 @@ def dilated(area: Array, radii: Sequence[int]) -> Array:
     """By a box of 2 radius + 1 pixels along each axis."""
     area = area.copy()
     for axis, radius in enumerate(radii):
-        lines, reached = np.moveaxis(area, axis, 0), 0
+        lines, reached = area.swapaxes(0, axis), 0
         while reached < radius:
             shift = min(reached + 1, radius - reached)
             before = lines.copy(order="K")

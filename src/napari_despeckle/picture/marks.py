@@ -19,6 +19,7 @@ NETWORK = Network(
 # The network's coarsest pixel, how far it sees, and the rows that it is given at once.
 _CELL, _SIGHT, _ROWS = 8, 32, 512
 # A mark's log odds add up to this within sight, which a speck's do not. Set on generated pictures.
+# Pixels with more than the second figure are doubtful, and an ink has the third's share of a mark.
 _EVIDENCE, _DOUBTFUL, _INK_SHARE = 30.0, -5.0, 0.4
 
 
@@ -37,39 +38,46 @@ def find_marks(values: Array, tissue: Array, black: float, white: float) -> Arra
     if white <= black or not tissue.any() or obstacles():
         return odds > 0
     (top, bottom), (left, right) = (np.flatnonzero(tissue.any(axis))[[0, -1]] for axis in (1, 0))
-    columns = slice(max(left // _CELL - 1, 0) * _CELL, right + _CELL)
+    span = slice(max(left // _CELL - 1, 0) * _CELL, right + _CELL)
     top, bottom = max(top // _CELL - 1, 0) * _CELL, min(bottom + _CELL, len(values))
     for start in range(top, bottom, _ROWS):
         first = max(start - _SIGHT, top)
-        part = values[first : min(start + _ROWS + _SIGHT, bottom), columns]
+        part = values[first : min(start + _ROWS + _SIGHT, bottom), span]
         shown = np.minimum(part - f32(black), f32(2 * (white - black))) / f32(white - black)
         padded = np.pad(shown, [(0, -side % _CELL) for side in part.shape], "edge")
         found = NETWORK.run({"image": padded[None, None]}, 1)[0, 0, : len(part), : part.shape[1]]
         found = found[start - first :][:_ROWS]
-        odds[start : start + len(found), columns] = found
-    return _marks(values, odds, tissue)
+        odds[start : start + len(found), span] = found
+    marks = odds > 0
+    if marks.any():
+        rows, columns = (np.flatnonzero(marks.any(axis)) for axis in (1, 0))
+        box = tuple(slice(max(at[0] - _SIGHT, 0), at[-1] + _SIGHT) for at in (rows, columns))
+        marks[box] = _marks(values[box], odds[box], tissue[box])
+    return marks
 
 
-def _thin(values: Array) -> Array:
-    """Beside what falls away on both sides, as a stroke does and a lesion's edge does not."""
+def _strokes(values: Array) -> tuple[Array, Array]:
+    """How far each pixel rises above both of its sides, and the contrast around it."""
     reach = _CELL // 2 - 1
-    high, low = highest(values, reach), -highest(-values, reach)
-    standing = np.maximum(values - highest(low, reach), -highest(-high, reach) - values)
-    return 2 * highest(standing, 1) > highest(high, reach) + highest(-low, reach)
+    # Bytes are several times quicker, and 7 bits leave room for a sign.
+    values = ((values - values.min()) * (127 / (np.ptp(values) or 1))).astype(np.int8)
+    rise = values - highest(-highest(-values, reach), reach)
+    return rise, highest(values, _CELL - 1) + highest(-values, _CELL - 1)
 
 
 def _marks(values: Array, odds: Array, tissue: Array) -> Array:
-    likely = odds > 0
+    # The network also answers to the sharp edges of a scene, which rise above one side only.
+    rise, contrast = _strokes(values)
+    likely = (odds > 0) & (rise > contrast // 8)
     # The tissue's own edge can look like a line.
     inner = ~dilated(np.pad(~tissue, 1, constant_values=True), [_CELL // 2] * 2)[1:-1, 1:-1]
-    evidence = np.where(likely & inner, odds, f32(0))
-    if evidence.sum() <= _EVIDENCE:
-        return np.zeros_like(likely)
-    evidence *= _thin(values)
-    sure = likely & inner & (window_sum(evidence, [np.ones(_SIGHT - 1)] * 2) > _EVIDENCE)
+    counted = (odds > 0) & inner & (highest(rise, 1) > contrast // 2)
+    sure = counted & (window_sum(odds * counted, [np.ones(_SIGHT - 1)] * 2) > _EVIDENCE)
+    if not sure.any():
+        return sure
     # Marks that were never resized have one value, which settles the doubtful pixels.
     inks, counts = np.unique(values[sure], return_counts=True)
-    if sure.any() and _INK_SHARE * sure.sum() < counts.max():
+    if _INK_SHARE * sure.sum() < counts.max():
         likely |= (values == inks[counts.argmax()]) & (odds > _DOUBTFUL)
     # The faint dots of a line follow from the others.
     return likely & grown(sure, dilated(likely, [_CELL // 2] * 2), _SIGHT)

@@ -129,7 +129,7 @@ class Survey:
             refuse_signed(self.crops(domain), domain)
 
     def noise(
-        self, domain: str, looks: float | None, grain: tuple[float, ...] | None
+        self, domain: str, looks: float | None, grain: tuple[float, ...] | None, read_as: str = ""
     ) -> NoiseModel:
         """The noise model, with whatever is not given measured."""
         source = self._source
@@ -138,7 +138,7 @@ class Survey:
                 "The pieces sampled from this large image are all blank. Give a "
                 "mask where its data are, or give domain, looks and grain."
             )
-        crops, (rows, columns) = self.crops(domain), source.shape[-2:]
+        crops, (rows, columns) = self.crops(read_as or domain), source.shape[-2:]
         given = (len(source.spacing), domain, looks, grain)
         repeats = (1.0, 1.0) if grain else find_factors([(c.values, c.valid) for c in crops])
         if repeats == (1, 1):
@@ -151,6 +151,11 @@ class Survey:
                 noise.patches * [*[1] * (len(source.order) - 2), *repeats][: noise.patches.shape[2]]
             )
             noise = replace(noise.enlarged(repeats, (rows, columns)), patches=boxes.astype(int))
+        if not read_as and self.reading(noise.domain) is not self.reading(domain):
+            # The data turned out to be linear, so whatever was taken for a mark is data.
+            pairs = zip(crops, self.crops(noise.domain), strict=True)
+            if not all(np.array_equal(ours.valid, theirs.valid) for ours, theirs in pairs):
+                return self.noise(domain, looks, grain, noise.domain)
         if len(source.spacing) == 2 and leaves_speckle(
             (crop.values, present & ~crop.valid, crop.valid)
             for crop, (_, present) in zip(crops[:1], self._present, strict=False)
