@@ -88,4 +88,4 @@ def fit_display(
         curve = np.linalg.solve(weighted @ table[:, :-1] + penalty, weighted @ table[:, -1])
         errors = table[:, -1] - table[:, :-1] @ curve
         trust = weight / (1 + errors**2 / (2 * np.average(errors**2, weights=trust) + 1e-12))
-    return knots, curve - weighted_quantile(basis @ curve, weight, 0.5)
+    return knots, curve - np.median(basis @ curve)

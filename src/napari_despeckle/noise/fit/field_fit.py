@@ -135,7 +135,7 @@ def _spread(nodes: TrustedNodes, traits: Array) -> tuple[Grid, Array]:
     """`traits` on a finer grid. Each node is a mean of the trusted fits around it that its own
     patches resemble, so that the border between two panes stays sharp."""
     fits, samples = nodes.fits, nodes.fits.samples
-    coarse, used = fits.grid, np.flatnonzero(nodes.trust >= 1e-3 * nodes.trust.max())
+    coarse, used = fits.grid, np.flatnonzero(nodes.trust >= 0.02 * nodes.trust.max())
     fine = Grid(coarse.frame, (2 * coarse.shape[0], 2 * coarse.shape[1]))
     weight = samples.weight * samples.area
     roughness = samples.roughness - nodes.bend[:, None]

@@ -70,9 +70,12 @@ class TrustedNodes:
 
     @cached_property
     def trust(self) -> Array:
-        usual = max(_PLAIN_SCATTER, weighted_quantile(self.scatter, self._area, 0.5))
         trust = self._area * self.fits.nodes.quiet
-        return trust / (1 + (self.scatter / usual) ** 4) / (1 + self._doubt**4)
+        # Where all are poor they are held against each other, or a few would speak for the rest.
+        for fault in (self.scatter / _PLAIN_SCATTER, self._doubt):
+            usual = max(1, weighted_quantile(fault, self._area, 0.5))
+            trust = trust / (1 + (fault / usual) ** 4)
+        return trust
 
     @cached_property
     def typical(self) -> Array:
