@@ -1,7 +1,9 @@
 """Failures, interruptions and leaks."""
 
+import gc
 import subprocess
 import sys
+import threading
 import weakref
 
 import numpy as np
@@ -93,6 +95,21 @@ def test_a_closed_dock_leaves_no_widget(user, viewer, name):
     assert added == {dock.native, *(w for w in added if dock.native.isAncestorOf(w))}
     user.close(dock)
     del dock, earlier, added
+    assert user.census() == before
+
+
+def test_a_closed_dock_may_be_collected_by_a_workers_thread(user):
+    before = user.census()
+    gc.disable()
+    try:
+        for name in ("Lee", "Compare", "Inspect"):
+            user.close(user.open(name))
+        user.settle()
+        collector = threading.Thread(target=gc.collect)
+        collector.start()
+        collector.join()
+    finally:
+        gc.enable()
     assert user.census() == before
 
 

@@ -1,7 +1,7 @@
 """What every dock shares: its place in the workspace, and letting go of it when closed."""
 
 import weakref
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ class _Lifetime(QObject):
         super().__init__(dock.native)
         self._dock = weakref.ref(dock)
         dock.native.installEventFilter(self)
-        dock.native.destroyed.connect(partial(_abandon, self._dock))
+        dock.native.destroyed.connect(_farewell_to(self._dock))
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         kind = event.type()
@@ -63,9 +63,19 @@ class _Lifetime(QObject):
             frame.raise_()
 
 
-def _abandon(reference: "weakref.ref[Dock]", *_: Any) -> None:
-    if dock := reference():
-        dock.let_go()
+# When a worker's thread collects a closed dock, Qt destroys its widget later, in the GUI's thread.
+# A slot that had been collected with the dock would then crash the process.
+_FAREWELLS: set[Callable[..., None]] = set()
+
+
+def _farewell_to(reference: "weakref.ref[Dock]") -> Callable[..., None]:
+    def abandon(*_: Any) -> None:
+        _FAREWELLS.discard(abandon)
+        if dock := reference():
+            dock.let_go()
+
+    _FAREWELLS.add(abandon)
+    return abandon
 
 
 class Dock(Container[Widget]):
