@@ -1,6 +1,8 @@
-"""The wait for a first result in a viewer, and the pace of the preview and of Blend.
+"""The wait for a first result in a viewer, and the pace of the preview, of a loop and of Blend.
 
-usage: xvfb-run -a -s "-screen 0 1600x1000x24" python benchmarks/interactive.py
+usage: xvfb-run -a -s "-screen 0 1600x1000x24" python benchmarks/interactive.py [loop [FILE]]
+
+`loop` measures only the playing loop: the frames of FILE, or else a sample scan that drifts.
 """
 
 import os
@@ -8,27 +10,88 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import pairwise
+from pathlib import Path
+
+FRAMES, ASKED_RATE = 40, 60
+
+
+def wait(condition):
+    """Runs the event loop, asking 60 times a second. Returns the longest gap."""
+    from qtpy.QtCore import QEventLoop, QTimer
+
+    loop, timer, asked = QEventLoop(), QTimer(), [time.perf_counter()]
+
+    def ask():
+        asked.append(time.perf_counter())
+        if condition():
+            loop.quit()
+
+    timer.timeout.connect(ask)
+    timer.start(16)
+    loop.exec()
+    return max(later - earlier for earlier, later in pairwise(asked))
+
+
+def lap(viewer, shown):
+    """Plays for one lap's frames. Returns the frames a second for which `shown` was true."""
+    dims, player, seen = viewer.dims, viewer.window._qt_viewer.dims, [viewer.dims.current_step[0]]
+    drawn = player.updatesEnabled()
+
+    def note(_):
+        if dims.current_step[0] != seen[-1] and shown():
+            seen.append(dims.current_step[0])
+        # napari plays on only once the canvas has been drawn.
+        dims._play_ready |= not drawn
+
+    dims.events.point.connect(note, position="last")
+    dims._play_ready, start = True, time.perf_counter()
+    player.play(0, fps=ASKED_RATE, loop_mode="loop")
+    wait(lambda: sum((b - a) % FRAMES for a, b in pairwise(seen)) >= FRAMES - 1)
+    rate = (len(seen) - 1) / (time.perf_counter() - start)
+    player.stop()
+    dims.events.point.disconnect(note)
+    return rate
+
+
+def playing(path=None):
+    """Play is pressed as soon as the first frame's preview is there."""
+    import napari
+    import numpy as np
+
+    from napari_despeckle.io.files import read_picture
+    from napari_despeckle.io.layer_data import lymph_node
+
+    if path:
+        frames = np.asarray(read_picture(Path(path)).data[:FRAMES])
+    else:
+        scan = lymph_node()[0][0]
+        frames = np.stack([np.roll(scan, step, axis=1) for step in range(FRAMES)])
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    viewer.add_image(frames)
+    _, dock = viewer.window.add_plugin_dock_widget("napari-despeckle", "Despeckle")
+    wait(lambda: dock.scan)
+    print(f"Frames shown each second, of {frames.shape} asked for at {ASKED_RATE}:")
+    for drawn in (False, True):
+        dock.native.window().setUpdatesEnabled(drawn)
+        words = [f"no preview {lap(viewer, lambda: True):.1f}"]
+        for method in ("learned", "log_tv"):
+            dock.method.value = method
+            wait(lambda: dock.status.value == "Ready.")
+            dock.live.value = True
+            wait(lambda: dock.preview.layer)
+            laps = (lap(viewer, lambda: dock.workspace.views.current == "result") for _ in range(2))
+            words.append("{}, first lap {:.1f} and second {:.1f}".format(method, *laps))
+            dock.live.value = False
+        print(f"  {'drawn' if drawn else 'undrawn'}: {'; '.join(words)}", flush=True)
+    viewer.close()
 
 
 def in_a_viewer():
     import napari
     import numpy as np
-    from qtpy.QtCore import QEventLoop, QTimer
     from skimage import data
-
-    def wait(condition):
-        """Runs the event loop, asking 60 times a second. Returns the longest gap."""
-        loop, timer, asked = QEventLoop(), QTimer(), [time.perf_counter()]
-
-        def ask():
-            asked.append(time.perf_counter())
-            if condition():
-                loop.quit()
-
-        timer.timeout.connect(ask)
-        timer.start(16)
-        loop.exec()
-        return max(np.diff(asked))
 
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
@@ -89,11 +152,12 @@ def from_python():
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        {"viewer": in_a_viewer, "python": from_python}[sys.argv[1]]()
+        {"viewer": in_a_viewer, "loop": playing, "python": from_python}[sys.argv[1]](*sys.argv[2:])
     else:
         with tempfile.TemporaryDirectory() as cache:
             for title in ("With nothing compiled:", "A later start:"):
                 print(title, flush=True)
                 environment = os.environ | {"NUMBA_CACHE_DIR": cache}
                 subprocess.run([sys.executable, __file__, "viewer"], env=environment, check=True)
-            subprocess.run([sys.executable, __file__, "python"], env=environment, check=True)
+            for part in ("python", "loop"):
+                subprocess.run([sys.executable, __file__, part], env=environment, check=True)
