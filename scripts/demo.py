@@ -17,12 +17,12 @@ def write_picture(path):
     def coloured(values, levels, colours):
         return np.dstack([np.interp(values, levels, channel) for channel in np.transpose(colours)])
 
-    blue_white_red = [(33, 102, 172), (247, 247, 247), (178, 24, 43)]
+    blue_black_red = [(70, 144, 224), (20, 20, 20), (224, 90, 70)]
     purple_green_yellow = [(68, 1, 84), (33, 145, 140), (253, 231, 37)]
     tiles = {
         "source f": scan,
         "result u": result.image,
-        "residual f/u": coloured(result.residual, (1 - swing, 1, 1 + swing), blue_white_red),
+        "residual f/u": coloured(result.residual, (1 - swing, 1, 1 + swing), blue_black_red),
         "lambda suggested, 0 to 2.5": coloured(
             result.lambda_map, (0, 1.25, 2.5), purple_green_yellow
         ),
