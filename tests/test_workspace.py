@@ -81,6 +81,9 @@ def test_the_result_goes_with_its_source(viewer, workspace):
     assert workspace.result.value is None
     workspace.result.value = older
     assert (workspace.source.value, workspace.result.value) == (first, older)
+    workspace.source.value = second
+    assert workspace.result.value is None
+    workspace.source.value = first
     viewer.layers.remove(older)
     assert workspace.result.value is newer
     viewer.layers.remove(first)

@@ -4,6 +4,7 @@ import numpy as np
 from napari.layers import Image
 
 from napari_despeckle import METHODS
+from napari_despeckle.widgets.measures.judging import advice
 
 MAPS = {"residual": "Residual", "lambda": "λ"}
 
@@ -97,7 +98,8 @@ def assert_all_agree(viewer, method, compare=None, inspect=None):
         assert compare.views.grid.value == in_grid
         assert compare.views.curtain.value == ("curtain" in viewer.layers) == ("Left:" in words)
         rows = [compare.table.in_order()[i.row()] for i in compare.table.selectedIndexes()]
-        judged = any(x in compare.status.value for x in ("Good", "Speckle rem", "Structure was"))
+        verdicts = [advice(entry.quality, entry.arguments) for entry in compare.table.entries]
+        judged = any(verdict in compare.status.value for verdict in verdicts)
         assert judged == bool(rows)
         if rows and result is not None:
             assert rows[0].layer is result

@@ -96,8 +96,12 @@ def compare_methods(reader, user, viewer):
     assert reader.look("sweep").name == "lymph node log_tv at strength"
     user.click(dock.use_button)
     method = reader.docks["Despeckle"]
+    assert not method.native.visibleRegion().isEmpty()
     user.run(method)
-    assert reader.look("use this").metadata["recipe"].arguments["strength"] == 0.7
+    dock.bring_forward()
+    user.click(dock.clear_button)
+    assert reader.look("use this and clear").metadata["recipe"].arguments["strength"] == 0.7
+    assert len(viewer.layers) == 8
 
 
 def inspect_a_dropped_scan(reader, user, viewer, tmp_path):
@@ -158,9 +162,6 @@ def play_a_loop(reader, user, viewer):
     assert f"Scored on frame {scored}" in compare.status.value
     user.click_row(compare.table, 0)
     assert reader.look("back to the frame") is compare.table.in_order()[0].layer
-    user.click(compare.clear_button)
-    assert reader.look("cleared") is loop
-    assert not [layer for layer in viewer.layers if layer.name.startswith("cardiac cine ")]
 
 
 def filter_a_z_stack(reader, user, viewer):
@@ -169,17 +170,20 @@ def filter_a_z_stack(reader, user, viewer):
     method.bring_forward()
     reader.look("cells", agree=False)
     assert (drawn(viewer), method.image.value) == ([nuclei, tubulin], tubulin)
-    method.form.strength.value, method.form.axes.value = 1, (0, 1, 2)
+    assert "photon noise" in method.noise_line.value
+    assert method.noise_line.value.endswith("Learned does best on such noise.")
+    method.method.value, method.form.strength.value = "learned", 1
+    method.form.axes.value = (0, 1, 2)
     for method.image.value, truth in zip((tubulin, nuclei), truths[::-1], strict=True):
         user.run(method)
         result, source = viewer.layers.selection.active, method.image.value
         assert np.std(result.data - truth.data) < 0.6 * np.std(source.data - truth.data)
     reader.look("cells filtered", agree=False)
     assert [layer.name for layer in drawn(viewer)[1:]] == [
-        "cells nuclei log_tv",
-        "cells tubulin log_tv",
+        "cells nuclei learned",
+        "cells tubulin learned",
     ]
-    assert caption(viewer).startswith("cells nuclei, slice ")
+    assert caption(viewer) == "cells nuclei, slice 9 Result: Learned, strength 1, in 3D"
     viewer.dims.ndisplay = 3
     reader.look("cells in 3D", agree=False)
     user.press("J")

@@ -78,6 +78,9 @@ class Wanderer:
         if views.b.value not in (None, views.a.value):
             self.pick([views.grid, views.curtain, views.flip_button]).native.click()
 
+    def naparis_grid_button(self):
+        self.viewer.canvas.grid.enabled = False
+
     def pick_result(self):
         if results := [x for x in self.viewer.layers if self._is_result(x)]:
             self.inspect.result.value = self.pick(results)
@@ -105,6 +108,7 @@ class Wanderer:
         often = [self.run, self.switch_view, self.go_to_frame, self.click_row, self.side_by_side]
         at_times = [self.preview, self.compare_methods, self.set_fields, self.blend, self.delete]
         seldom = [self.open_scan, self.pick_scan, self.pick_result, self.draw_region, self.clear]
+        seldom += [self.naparis_grid_button]
         for action in self.random.choices(often * 3 + at_times * 2 + seldom, k=steps):
             self.done.append(action.__name__)
             action()

@@ -56,6 +56,8 @@ class Workspace:
         self._known: list[Any] = []
         self._kept: dict[Any, tuple[dict[Choice, Any], Given]] = {}
         """What was chosen for each scan, while another is the source."""
+        self._results: dict[Any, Any] = {}
+        """Each scan's current result."""
         self._opened: Any = None
         self._following = False
 
@@ -88,6 +90,7 @@ class Workspace:
         listen(self._watch_input, self.mask.changed, self.noise_region.changed)
         listen(self._plane_turned, dims.order)
         listen(views.display_changed, dims.ndisplay)
+        listen(views.grid_switched, viewer.canvas.grid.events.enabled)
         listen(views.resized, viewer.canvas.events.size)
         listen(views.redraw, dims.point, dims.order)
         for key, action in self._keys.items():
@@ -111,7 +114,7 @@ class Workspace:
         for choice in self._choices:
             choice.value = None
         self.given, self._scans, self._unblended, self._last_source = Given(), Scans(), {}, None
-        self._known, self._kept = [], {}
+        self._known, self._kept, self._results = [], {}, {}
 
     @property
     def _regions(self) -> tuple[Choice, ...]:
@@ -156,6 +159,7 @@ class Workspace:
             for scan, (chosen, given) in self._kept.items()
             if scan in layers
         }
+        self._results = {s: x for s, x in self._results.items() if s in layers and x in layers}
         with self.views.changing(insist=False):
             self.views.layers_changed()
             if self.source.value is not None or not arrived:
@@ -187,7 +191,8 @@ class Workspace:
         source, last, result = self.source.value, self._last_source, self.result.value
         opened, self._opened, self._last_source = self._opened is source, None, source
         if last in self.viewer.layers:
-            self._kept[last] = ({choice: choice.value for choice in self._choices[1:]}, self.given)
+            own = {choice: choice.value for choice in (*self._regions, self.reference)}
+            self._kept[last] = (own, self.given)
         chosen, given = self._kept.get(source, ({}, Given()))
         with self.views.changing(), self._following_on():
             # The channels of a composite have their regions and their axes in common.
@@ -197,9 +202,9 @@ class Workspace:
                 self.given = replace(self.given, axes=given.axes, channel_axis=given.channel_axis)
             self.reference.value = chosen.get(self.reference)
             if opened or result is None or not self._may_be_result_of(result, source, last):
-                kept = chosen.get(self.result)
-                self.result.value = self._latest_result() if kept in (None, source) else kept
-            self.views.turn_to(source, last, result, opened=opened)
+                self.result.value = self._results.get(source) or self._latest_result()
+            self._note_result()
+            self.views.turn_to(source, last, self._results.get(last), opened=opened)
         self._watch_input()
 
     def _regions_picked(self) -> None:
@@ -218,11 +223,18 @@ class Workspace:
             return False
         if origin := records.source_of(self.viewer, result):
             return origin is source
-        known = source in self._kept and self._kept[source][0].get(self.result)
+        known = source in self._results
         return self._alike(result, source) and last in self.viewer.layers and not known
+
+    def _note_result(self) -> None:
+        source, result = self.source.value, self.result.value
+        origin = result and records.source_of(self.viewer, result)
+        if result not in (None, source) and origin in (None, source):
+            self._results[source] = result
 
     def _result_picked(self) -> None:
         result = self.result.value
+        self._note_result()
         with self.views.changing(insist=not self._following):
             if self._following or result is None:
                 return
@@ -302,7 +314,7 @@ class Workspace:
             self.views.keep_maps(layer, maps, update=False)
             if source is not self.source.value:
                 self.views.others.let_stand(layer, source)
-                self._kept.get(source, ({},))[0][self.result] = layer
+                self._results[source] = layer
         return layer
 
     def publish_sweep(self, source: Any, runs: Sequence[Finished]) -> Any:

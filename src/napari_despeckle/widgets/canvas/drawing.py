@@ -12,6 +12,7 @@ from napari_despeckle.widgets.canvas.curtain import Curtain
 from napari_despeckle.widgets.canvas.grid import Grid
 from napari_despeckle.widgets.canvas.scene import Scene
 from napari_despeckle.widgets.canvas.sliders import Sliders
+from napari_despeckle.widgets.layers import changes
 from napari_despeckle.widgets.layers.listeners import Listeners
 from napari_despeckle.widgets.layers.placing import is_picture
 from napari_despeckle.widgets.layers.records import MAPS, record_of, role_of
@@ -47,7 +48,10 @@ class Canvas:
         if scene.left is not self.curtain.left:
             self.curtain.show(scene.left)
         if not by_hand and (insist or scene.selected is not last.selected):
-            self._select(scene.selected)
+            if changes.is_under_way():
+                changes.when_settled(partial(self._select_unless_chosen, last.selected))
+            else:
+                self._select(scene.selected)
         self._write(scene.caption)
 
     def _set_eyes(self, before: Any) -> None:
@@ -68,6 +72,12 @@ class Canvas:
         drawing = active and active.visible and not isinstance(active, Image)
         if layer is not None and not (drawing and active.mode != "pan_zoom"):
             selection.active = layer
+
+    def _select_unless_chosen(self, last: Any) -> None:
+        """After its bin, napari selects the next layer down. Another click is meant for that."""
+        layers = self._viewer.layers
+        if set(layers.selection) <= {last} and self.scene.selected in layers:
+            self._select(self.scene.selected)
 
     def _write(self, caption: str) -> None:
         overlays = self._viewer.canvas.overlays
@@ -105,6 +115,7 @@ class Canvas:
 
     def forget(self) -> None:
         """Drops every tie to the viewer, and changes nothing in it."""
+        self.scene = Scene()
         self._links.clear()
         self.curtain.forget()
         self.sliders.forget()

@@ -209,6 +209,11 @@ class Views:
                     )
             self._tiles = list(results)
 
+    def grid_switched(self) -> None:
+        """By napari's own button, perhaps."""
+        if not (self._depth or self._viewer.canvas.grid.enabled):
+            self.show_grid([])
+
     def begin_preview(self, stop: Callable[[], None]) -> None:
         """`stop` is called once the user asks for something else, such as another dock's."""
         if stop != self._stop_preview:

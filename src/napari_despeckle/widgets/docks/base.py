@@ -8,7 +8,7 @@ from typing import Any
 import napari
 from magicgui.widgets import Container, Widget
 from qtpy import PYSIDE6
-from qtpy.QtCore import QEvent, QObject
+from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QDockWidget, QFileDialog
 
 from napari_despeckle.errors import DespeckleError
@@ -48,6 +48,7 @@ class _Lifetime(QObject):
         dock, frame = self._dock(), self.parent().parent()
         frame.dockLocationChanged.disconnect(self._join_tabs)
         window = frame.parent()
+        area = window.dockWidgetArea(frame)
         frames = [member.native.parent() for member in dock.workspace.members] if dock else []
         beside = [
             other
@@ -55,12 +56,15 @@ class _Lifetime(QObject):
             if isinstance(other, QDockWidget)
             and other is not frame
             and not other.isFloating()
-            and window.dockWidgetArea(other) == window.dockWidgetArea(frame)
+            and window.dockWidgetArea(other) == area
         ]
         if beside:
             window.tabifyDockWidget(min(beside, key=lambda other: other.isHidden()), frame)
             frame.show()
             frame.raise_()
+        elif list(map(window.dockWidgetArea, window.findChildren(QDockWidget))).count(area) == 1:
+            # In an area that has been emptied, Qt may give a dock all of the canvas's room.
+            window.resizeDocks([frame], [frame.sizeHint().width()], Qt.Orientation.Horizontal)
 
 
 # When a worker's thread collects a closed dock, Qt destroys its widget later, in the GUI's thread.

@@ -23,7 +23,7 @@ from napari_despeckle.widgets.docks.run_controls import RunControls
 from napari_despeckle.widgets.given import Given
 from napari_despeckle.widgets.layers import geometry
 from napari_despeckle.widgets.layers.finished import Finished
-from napari_despeckle.widgets.layers.records import arguments_of
+from napari_despeckle.widgets.layers.records import arguments_of, record_of
 from napari_despeckle.widgets.measures.summary import noise_in_words
 from napari_despeckle.widgets.request import Progress, Request
 
@@ -124,6 +124,7 @@ class MethodDock(Dock):
         listen(self.preview.follow, self.viewer.dims.events.point, first=True)
         listen(self.preview.follow, self.viewer.dims.events.order, camera.center, camera.zoom)
         listen(self._follow_blend, workspace.result.changed)
+        listen(self._follow_other_dock, workspace.reblended)
         listen(self.noise_overlay.update, self.viewer.dims.events.point)
         listen(self._source_changed, workspace.source.changed)
         listen(self.input_changed, workspace.input_changed)
@@ -214,7 +215,6 @@ class MethodDock(Dock):
         if self.live.value:
             self.workspace.views.begin_preview(self._stop_preview)
         self._update_preview()
-        self._follow_blend()
 
     def _stop_preview(self) -> None:
         self.live.value = False
@@ -234,20 +234,30 @@ class MethodDock(Dock):
                 self.preview.clear()
                 self._show_problem(str(error))
 
+    def _blendable(self) -> Finished | None:
+        """The current result without its blend, unless it is a run that this dock would keep."""
+        layer = self.workspace.result.value
+        plain = self.workspace.unblended(layer)
+        if plain is None or self.live.value:
+            return None
+        replaced = plain.asked["method"] == self.method.value and not self.keep.value
+        return plain if replaced or record_of(layer)["owner"] != "run" else None
+
     def _follow_blend(self) -> None:
         """The slider stands at the blend of the result that it would change."""
-        layer = self.workspace.result.value
-        if self.workspace.unblended(layer) and not (self.live.value or self.keep.value):
-            self._blending.cancel()
-            self.form.blend.write(arguments_of(layer)["blend"])
+        if self._blendable():
+            self.form.blend.write(arguments_of(self.workspace.result.value)["blend"])
+
+    def _follow_other_dock(self) -> None:
+        if not self._blending.busy:
+            self._follow_blend()
 
     def _blend(self) -> None:
         """Nothing is filtered again: the preview or the current result is mixed anew."""
         layer, share = self.workspace.result.value, self.form.blend.read()
-        plain = self.workspace.unblended(layer)
         if self.live.value:
             self._update_preview()
-        elif plain and not self.keep.value:
+        elif plain := self._blendable():
 
             def show(shown: Finished) -> None:
                 if self.workspace.unblended(layer) is plain:

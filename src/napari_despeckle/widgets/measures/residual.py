@@ -20,6 +20,7 @@ from napari_despeckle.widgets.layers.regions import filled
 from napari_despeckle.widgets.measures.judging import Judge, advice, lambda_of
 
 _MOST_SAMPLES = 100_000
+_IN_A_WORD = {"good": "Good", "under": "Speckle remains", "over": "Structure was removed"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Inspection:
         whole = advice(self.whole, arguments)
         if region is None or self.judged is self.whole:
             return whole
-        own, overall = (re.split("[:.]", words)[0] for words in (self.judged.explanation, whole))
+        own, overall = _IN_A_WORD[self.judged.verdict], re.split("[:.]", whole)[0]
         what_to_do = whole.partition(". ")[2]
         return f"{own} in region {region}.\nWhole image: {overall.lower()}. {what_to_do}".strip()
 
