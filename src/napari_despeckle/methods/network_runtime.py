@@ -7,7 +7,7 @@ from napari_despeckle.numerics.network import Network
 
 WEIGHTS = Path(__file__).with_name("learned.onnx")
 # A network with one changed byte still loads, and gives a wrong image.
-WEIGHTS_SHA256 = "6795014ac7b9f0ba03d6f15734710e233c9cd3780f72d99d5ba0ae20ee6c313a"
+WEIGHTS_SHA256 = "38e6bd52564d92f7b2925e5f55eba23f1024680e112fc3897f14d56309bf1da4"
 
 _WAY_OUT = "Reinstall napari-despeckle, or use another method, such as block_matching."
 

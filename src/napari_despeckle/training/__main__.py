@@ -16,7 +16,7 @@ def main(
     stop: Annotated[int | None, typer.Option(min=1, help="Pause a stage at this step.")] = None,
     further_steps: Annotated[
         int, typer.Option(min=0, help="Of the second stage, which adds photons, fibres and wires.")
-    ] = 14000,
+    ] = 6000,
     start: Annotated[
         Path | None,
         typer.Option(exists=True, dir_okay=False, help="Weights in place of the first stage."),

@@ -3,6 +3,7 @@
 import json
 import pickle
 import warnings
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from io import BytesIO
 from pathlib import Path
@@ -25,6 +26,9 @@ _RATES, _WARM_UP, _WEIGHT_DECAY = {1: 1.4e-3, 2: 3.5e-4}, 100, 0.1
 _LEAST_FOR_MUON, _ADAM_SHARE = 2500, 0.6
 _AVERAGED_STEPS = 300
 _CHECKPOINT_EVERY = 250
+# The second stage's weights are taken this share of the way back to the first's. That gives back
+# about half of what even tissue lost to the fibres, for a smaller share of their gain.
+_BACK_TO_START = 0.5
 # In noise variances. Below this error a patch counts as solved, and stops drawing effort.
 _SOLVED = 0.002
 # The weight of the error in the slopes, which keeps ripples out of even areas.
@@ -94,6 +98,7 @@ class Training:
         self.plan, self.step, self.share, self.seconds = plan, 0, 1.0, 0.0
         self.history: list[dict[str, int]] = []
         self.network = Network()
+        self.start: dict[str, Tensor] = {}
         self.average = torch.optim.swa_utils.AveragedModel(
             self.network, multi_avg_fn=torch.optim.swa_utils.get_ema_multi_avg_fn(0.95)
         )
@@ -119,6 +124,7 @@ class Training:
                 stored[kernel].permute(0, 2, 3, 1).flatten(1)
             )
         self.network.load_state_dict(state)
+        self.start = state
         record = json.loads(model.doc_string)
         self.history, self.seconds = record["plans"], record["seconds"]
 
@@ -167,6 +173,9 @@ class Training:
 
     def export(self, path: Path) -> None:
         """The running average of the weights, with the record of the run as the description."""
+        network = deepcopy(self.average.module)
+        for name, weights in self.start.items():
+            network.get_parameter(name).data.lerp_(weights, _BACK_TO_START)
         names = ["image", "deviation", "traits"]
         shapes = ((1, 2 * CELL), (1, CELL), (len(TRAITS), 2))
         example = tuple(torch.ones(1, channels, side, side) for channels, side in shapes)
@@ -175,7 +184,7 @@ class Training:
             # The tracing exporter is deprecated, but needs no further package.
             warnings.simplefilter("ignore")
             torch.onnx.export(
-                self.average.module,
+                network,
                 example,
                 file,
                 input_names=names,
@@ -207,10 +216,10 @@ def train(plan: Plan, folder: Path, stop: int | None = None, start: Path | None 
     folder.mkdir(parents=True, exist_ok=True)
     checkpoint, weights = (folder / f"stage-{plan.stage}.{kind}" for kind in ("pt", "onnx"))
     training, last = Training(plan), min(plan.steps, stop or plan.steps)
+    if start:
+        training.start_from(start)
     if checkpoint.exists():
         training.resume(checkpoint)
-    elif start:
-        training.start_from(start)
     if training.step < last:
         banks = _banks(plan, folder)
     while training.step < last:
