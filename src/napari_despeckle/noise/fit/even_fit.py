@@ -97,6 +97,8 @@ def _measure(
     domain = "log" if law.photons else law.domain
     steps = (1, 1)
     for _ in range(3):
+        unclipped = patches.unclipped
+        patches = patches[unclipped >= unclipped.max() / 2]
         spectra = PatchSpectra(law.stabilised(patches), fine=bool(law.photons))
         down, across = (size and max(size / n, 1) for size, n in zip(held, steps, strict=True))
         fitted = partial(spectra.fit, lambda *x: looks or looks_of(domain, *x), (down, across))
@@ -126,7 +128,6 @@ def even_model(
 ) -> NoiseModel:
     """What is given is kept."""
     held: Held = (given.grain[-2], given.grain[-1]) if given.grain else (None, None)
-    patches = patches[patches.unclipped >= min(patches.unclipped.max() / 2, 0.5)]
     notes, domain = [], law.domain
     found = _measure(crops, patches, IMAGE_PLANE, law, given.looks, held)
     if given.domain == "auto" and not (law.photons or law.floor or law.is_curved):

@@ -175,7 +175,8 @@ def fit_nodes(patches: Patches, steps: Steps, frame: tuple[int, int], law: Law) 
         tilt,
         traits[:, 0],
         traits[:, 3],
-        pool.mean(weight, area),
+        # Clipping leaves sparse peaks, far taller than the deviation that is left.
+        pool.mean(weight * patches.unclipped, area),
         pool.mass(area),
         np.sqrt(
             (2 + statistics.KURTOSIS_BY_LOOKS / looks) * np.sum((shares * spectra) ** 2, axis=1)
