@@ -86,6 +86,11 @@ class Palette:
         if len(self.tints) > 1:
             errors = [error, *(tint.error(pixels, luma) for tint in self.tints[1:])]
             error = np.choose(self._nearest(pixels, luma), errors)
+        # A gain or a curve that was applied afterwards moves a tinted pixel along its own hue.
+        slack = min(
+            max(np.abs(tint.chroma).max(initial=0) for tint in self.tints), OFF_TINT * self.white
+        )
+        error = error - slack
         faint = error > OFF_TINT * self.white
         if not faint.any():
             return faint
