@@ -1,7 +1,8 @@
 """Every method's score with no parameters, beside tuned peers.
 
-usage: python benchmarks/quality.py SUITES_FOLDER
+usage: python benchmarks/quality.py SUITES_FOLDER [METHOD...]
 
+The methods that are named, or else the two best, run on every suite, and the others on three.
 SUITES_FOLDER holds suites.py, which defines SUITES and VOLUME_SUITES, and data/ with its images and
 peers.json.
 """
@@ -14,14 +15,16 @@ import numpy as np
 
 from napari_despeckle import METHODS, despeckle, estimate_noise
 
-STRENGTH_SUITES = ("white-4", "grain-fine", "bmode")
+BEST = ("block_matching", "learned")
+COMMON_SUITES = ("white-4", "grain-fine", "bmode")
 
 
 def line(name, cells):
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
-def main(folder):
+def main(folder, *named):
+    named = named or BEST
     sys.path.insert(0, str(folder))
     from suites import SUITES, VOLUME_SUITES
 
@@ -32,25 +35,27 @@ def main(folder):
         for name, suite in suites.items()
     }
 
-    def score(method, suite, strength=1):
+    def score(method, suite):
         runs = (
-            (case, despeckle(case.noisy, method, noise=noise, strength=strength, axes=axes[suite]))
+            (case, despeckle(case.noisy, method, noise=noise, axes=axes[suite]))
             for case, noise in cases[suite]
         )
         return np.mean([case.score(result.image) for case, result in runs])
 
-    line("", [*suites, "Gain from retuning"])
-    print("|---" * (len(suites) + 2) + "|")
-    for method in METHODS:
-        scores = {suite: score(method, suite) for suite in suites}
-        gain = max(
-            score(method, suite, s) - scores[suite] for suite in STRENGTH_SUITES for s in (0.5, 2)
-        )
-        line(f"`{method}`", [*(f"{value:.2f}" for value in scores.values()), f"{gain:+.2f}"])
+    line("", suites)
+    print("|---" * (len(suites) + 1) + "|")
+    for method in named:
+        line(f"`{method}`", [f"{score(method, suite):.2f}" for suite in suites])
     peers = json.loads((folder / "data" / "peers.json").read_text())
     for peer in dict.fromkeys(peer for suite in suites for peer in peers[suite]):
         scores = [peers[suite].get(peer) for suite in suites]
-        line(f"*{peer}*", [*("" if value is None else f"{value:.2f}" for value in scores), ""])
+        line(f"*{peer}*", ["" if value is None else f"{value:.2f}" for value in scores])
+    print()
+    line("", COMMON_SUITES)
+    print("|---" * (len(COMMON_SUITES) + 1) + "|")
+    for method in METHODS:
+        if method not in named:
+            line(f"`{method}`", [f"{score(method, suite):.2f}" for suite in COMMON_SUITES])
     print()
     line("Estimator", suites)
     print("|---" * (len(suites) + 1) + "|")
@@ -69,4 +74,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1])) if len(sys.argv) == 2 else sys.exit(__doc__)
+    main(Path(sys.argv[1]), *sys.argv[2:]) if sys.argv[1:] else sys.exit(__doc__)
