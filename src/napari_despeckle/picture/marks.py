@@ -13,7 +13,7 @@ from napari_despeckle.numerics.windows import window_sum
 NETWORK = Network(
     "mark finding",
     Path(__file__).with_name("marks.onnx"),
-    "429d9be444bc2dacc55fb7dbfce91e60794c3870d577e992ef1df84c52b6b61e",
+    "73fe768a2a1ed214baaf40e24db18c84d690171bee97877ff4a6ab31ff6b5cbf",
     "Reinstall napari-despeckle.",
 )
 # The network's coarsest pixel, how far it sees, and the rows that it is given at once.

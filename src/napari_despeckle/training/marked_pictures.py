@@ -11,6 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import fft, ndimage
 
 from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.training import scenes
 
 CANVAS, SIDE = 160, 96
 _LETTERS = list(ascii_uppercase * 2 + digits * 3 + ascii_letters + "  .:/-+%" * 2)
@@ -178,6 +179,18 @@ def _layers(rng: Generator) -> Array:
     noise = np.log(_speckle(rng, size, size * (1 if size < 0.5 else 2.5), 0) + 0.01)
     grey = rng.uniform(0.1, 0.5) + rng.uniform(0.3, 1) * scene + 0.06 * _anatomy(rng)
     return np.clip(grey + rng.uniform(0.02, 0.17 if size < 0.5 else 0.08) * noise, 0, 1)
+
+
+def speckled_scene(rng: Generator, photographs: scenes.Photographs) -> Array:
+    """Thin, sharp things that carry speckle, which nothing that was drawn afterwards does."""
+    scene = photographs.view(rng) if rng.random() < 0.6 else scenes.dead_leaves(rng, photographs)
+    down = _between(rng, 0.4, 1.4)
+    across = down * _between(rng, 1, 3)
+    power = sum(abs(_field(rng, down, across)) ** 2 for _ in range(rng.integers(1, 5)))
+    noise = np.log(power + 1e-6)
+    noise *= _between(rng, 0.04, 0.12) / noise.std()
+    grey = rng.uniform(0.05, 0.25) + rng.uniform(0.4, 0.75) * scene[:CANVAS, :CANVAS]
+    return np.clip(grey + noise - noise.mean(), 0, 1).astype(np.float16)
 
 
 def background(rng: Generator, hard: bool = False) -> Array:

@@ -15,7 +15,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from napari_despeckle.training.marked_pictures import SIDE, background, drawing, example
+from napari_despeckle.training.marked_pictures import (
+    SIDE,
+    background,
+    drawing,
+    example,
+    speckled_scene,
+)
+from napari_despeckle.training.scenes import Photographs
 
 _BATCH, _RATE = 12, 6e-3
 # Of white. Contrast is relative to the neighbourhood's, but never to less than this.
@@ -76,10 +83,14 @@ def _weights_by_size(marks: Tensor) -> Tensor:
     return functional.interpolate((0.45 / (share + 1e-6)).clamp(2, 25), scale_factor=4.0)
 
 
-def train(network: MarkNetwork, seed: int, steps: int, bank: int, hard: bool) -> MarkNetwork:
-    """`hard` is the second stage: small and blurred marks, and layers that look like lines."""
-    rng, rate = np.random.default_rng(seed + hard), _RATE / 3 if hard else _RATE
+def train(network: MarkNetwork, seed: int, steps: int, bank: int, stage: int) -> MarkNetwork:
+    """Stage 1 adds small and blurred marks and layers that look like lines, and 2 sharp scenes."""
+    hard = stage > 0
+    rng, rate = np.random.default_rng(seed + stage), _RATE / 3**stage
     pictures, inks = ([make(rng, hard) for _ in range(bank)] for make in (background, drawing))
+    if stage == 2:
+        photographs = Photographs()
+        pictures[::3] = [speckled_scene(rng, photographs) for _ in pictures[::3]]
     network = network.train().to(memory_format=torch.channels_last)
     optimiser = torch.optim.AdamW(network.parameters(), rate, weight_decay=0.02)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps, pct_start=0.1)
@@ -136,8 +147,10 @@ def main(
     path = folder / "marks.onnx"
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    network = folded(train(MarkNetwork(), seed, steps, bank, False))
-    export(train(network, seed, steps // 4, bank // 3, True), path)
+    network = folded(train(MarkNetwork(), seed, steps, bank, 0))
+    for stage, share in ((1, 4), (2, 6)):
+        network = train(network, seed, steps // share, bank // 3, stage)
+    export(network, path)
     print(path, sha256(path.read_bytes()).hexdigest())
 
 
