@@ -13,7 +13,7 @@ import time
 from itertools import pairwise
 from pathlib import Path
 
-FRAMES, ASKED_RATE = 40, 60
+FRAMES, ASKED_RATE, LONGEST_LAP = 40, 60, 20
 
 
 def wait(condition):
@@ -34,7 +34,9 @@ def wait(condition):
 
 
 def lap(viewer, shown):
-    """Plays for one lap's frames. Returns the frames a second for which `shown` was true."""
+    """Plays as many frames as a lap has. Returns the frames a second for which `shown` was true."""
+    from qtpy.QtCore import QTimer
+
     dims, player, seen = viewer.dims, viewer.window._qt_viewer.dims, [viewer.dims.current_step[0]]
     drawn = player.updatesEnabled()
 
@@ -42,12 +44,13 @@ def lap(viewer, shown):
         if dims.current_step[0] != seen[-1] and shown():
             seen.append(dims.current_step[0])
         # napari plays on only once the canvas has been drawn.
-        dims._play_ready |= not drawn
+        if not drawn:
+            QTimer.singleShot(0, lambda: setattr(dims, "_play_ready", True))
 
     dims.events.point.connect(note, position="last")
     dims._play_ready, start = True, time.perf_counter()
     player.play(0, fps=ASKED_RATE, loop_mode="loop")
-    wait(lambda: sum((b - a) % FRAMES for a, b in pairwise(seen)) >= FRAMES - 1)
+    wait(lambda: len(seen) > FRAMES or time.perf_counter() - start > LONGEST_LAP)
     rate = (len(seen) - 1) / (time.perf_counter() - start)
     player.stop()
     dims.events.point.disconnect(note)

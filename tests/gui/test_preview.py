@@ -77,6 +77,7 @@ def test_the_preview_and_inspect_keep_up_with_a_loop_that_outruns_them(user, vie
     dock, inspector = user.open("Lee"), user.open("Inspect")
     user.run(dock)
     user.fit_view()
+    monkeypatch.setattr("napari_despeckle.widgets.docks.preview._MOST_WAIT_SECONDS", 60)
     monkeypatch.setattr(Glimpses, "at", slowed(Glimpses.at))
     monkeypatch.setattr(inspect, "inspect", slowed(inspect.inspect))
     user.click(dock.live)

@@ -103,9 +103,10 @@ class Views:
         try:
             self._make_maps()
             self.canvas.draw(scene_of(viewer, self._wish(source)), insist=insist, by_hand=by_hand)
+            point = viewer.dims.point
             self.canvas.sliders.follow(source, self.subject)
-            # The sliders may have gone to another slice.
-            self.canvas.draw(scene_of(viewer, self._wish(source)), by_hand=by_hand)
+            if viewer.dims.point != point:
+                self.canvas.draw(scene_of(viewer, self._wish(source)), by_hand=by_hand)
             framed, self._to_frame = self._to_frame, None
             if framed is not None and framed is source:
                 framing.fill_view(viewer, framing.box_of(viewer, source))

@@ -24,6 +24,9 @@ _PATIENCE_SECONDS = 0.25
 _REST_MILLISECONDS = 150
 # After so long the work ahead gives its thread to any other job that waits.
 _TURN_SECONDS = 2.0
+# A playing loop waits so long for a frame, as napari does for a lazy layer's, so that no speckled
+# frame flashes by. The window waits with it.
+_MOST_WAIT_SECONDS = 0.6
 # Of data that lie on disk, no more frames are read until the user leaves this one.
 _LAZY_REACH = 4
 
@@ -46,7 +49,7 @@ class Preview:
         self._arguments: dict[str, Any] = {}
         self._shown: tuple[Finished, Reel, float] | None = None
         self._share = 0.0
-        self._halted = self._holding = False
+        self._halted = False
 
     @property
     def active(self) -> bool:
@@ -94,7 +97,7 @@ class Preview:
 
     def follow(self) -> None:
         """Call it when the camera or the playhead has moved, before napari slices the layers."""
-        if (reel := self.reel) is None or self._holding or self._source not in self._viewer.layers:
+        if (reel := self.reel) is None or self._source not in self._viewer.layers:
             return
         index, part = self._in_sight()
         if part != self._part:
@@ -104,10 +107,9 @@ class Preview:
             ready, reel.reach = reel.get(index) is not None, max(geometry.shape_of(self._source))
             waits = not ready and not self._halted and self._is_playing()
             reel.move_to(index, waiting=waits)
+            self._index = index
             if waits:
-                self._hold_playhead()
-            else:
-                self._index = index
+                reel.wait_for(index, _MOST_WAIT_SECONDS)
             if ready or waits or reel.is_moving:
                 self._work_ahead()
             else:
@@ -121,14 +123,6 @@ class Preview:
             window = window.parent()
         qt_viewer = window.findChild(QtViewer)
         return qt_viewer is not None and qt_viewer.dims.is_playing
-
-    def _hold_playhead(self) -> None:
-        """The loop goes at the method's pace, so that no speckled frame flashes by."""
-        self._holding = True
-        try:
-            geometry.go_to_pixel(self._viewer, self._source, geometry.corner_of(self._index))
-        finally:
-            self._holding = False
 
     def _work_ahead(self) -> None:
         reel = self.reel

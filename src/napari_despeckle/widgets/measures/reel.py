@@ -1,8 +1,9 @@
 """The preview's frames: made ahead of the playhead, and kept within a bound."""
 
 import time
+from contextlib import suppress
 from math import ceil
-from threading import Lock
+from threading import Condition, Thread
 
 import psutil
 
@@ -34,10 +35,11 @@ class Reel:
         self._most_bytes = min(
             MOST_BYTES, _SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
         )
-        self._lock = Lock()
+        self._lock = Condition()
         self._made: dict[Corner, Finished] = {}
         self._begun: set[Corner] = set()
         self._room, self._direction = 1, 1
+        self._threads = min(available_cores(), _MOST_THREADS)
         self._moved_at, self._speed, self._seconds = -_REST, 0.0, 0.0
 
     def __len__(self) -> int:
@@ -51,7 +53,7 @@ class Reel:
         return self._speed > 0 and time.monotonic() - self._moved_at < _REST
 
     def move_to(self, index: Index, *, waiting: bool = False) -> None:
-        """`waiting` says that the playhead will not go on until this frame is there."""
+        """`waiting` says that the playhead waits for this frame."""
         with self._lock:
             before, self._index, now = self._index, index, time.monotonic()
             moved = [axis for axis, part in enumerate(index) if part != before[axis]]
@@ -107,18 +109,39 @@ class Reel:
 
     def fill(self, progress: Progress, seconds: float) -> None:
         """Makes the frames that are needed soonest, one on each core, for about so long."""
-        end, threads = time.monotonic() + seconds, min(available_cores(), _MOST_THREADS)
+        end, threads = time.monotonic() + seconds, self._threads
 
         def work(_: int) -> None:
-            while (start := time.monotonic()) < end:
+            while time.monotonic() < end:
                 with self._lock:
                     if (index := self._next_wanted()) is None:
                         return
                     self._begun.add(corner_of(index))
-                try:
-                    self.keep(self.glimpses.at(index, progress, 1))
-                    self._seconds = time.monotonic() - start
-                finally:
-                    self._begun.discard(corner_of(index))
+                self._make(index, progress)
 
         in_threads(work, range(threads), threads)
+
+    def _make(self, index: Index, progress: Progress) -> None:
+        start = time.monotonic()
+        try:
+            self.keep(self.glimpses.at(index, progress, 1))
+            self._seconds = time.monotonic() - start
+        finally:
+            with self._lock:
+                self._begun.discard(corner_of(index))
+                self._lock.notify_all()
+
+    def wait_for(self, index: Index, seconds: float) -> None:
+        """Until that frame is made, but no longer. It is begun at once if a core is free."""
+
+        def make() -> None:
+            # `fill` will meet the same failure, and has somebody to tell.
+            with suppress(Exception):
+                self._make(index, lambda _: None)
+
+        corner = corner_of(index)
+        with self._lock:
+            if corner not in (*self._made, *self._begun) and len(self._begun) < self._threads:
+                self._begun.add(corner)
+                Thread(target=make).start()
+            self._lock.wait_for(lambda: corner in self._made, seconds)
