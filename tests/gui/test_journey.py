@@ -172,6 +172,10 @@ def filter_a_z_stack(reader, user, viewer):
     assert (drawn(viewer), method.image.value) == ([nuclei, tubulin], tubulin)
     assert "photon noise" in method.noise_line.value
     assert method.noise_line.value.endswith("Learned does best on such noise.")
+    # An eighth of the volume is enough from here on.
+    for layer in (*truths, nuclei, tubulin):
+        layer.data = layer.data[:10, :96, :96]
+    viewer.fit_to_view(layers=[nuclei])
     method.method.value, method.form.strength.value = "learned", 1
     method.form.axes.value = (0, 1, 2)
     for method.image.value, truth in zip((tubulin, nuclei), truths[::-1], strict=True):

@@ -17,8 +17,6 @@ from napari_despeckle.widgets.layers.records import KEY, belonging_to, made_from
 _DIVERGING = Colormap(["#4690e0", "#141414", "#e05a46"], name="residual")
 # Between this and 1 to each side, napari's colour bar has a single tick.
 _WIDEST_WITH_TICKS = 0.75
-# In voxels. A whole one would reach into the next slice, and show the brighter of the two.
-_PLANE_THICKNESS = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,6 +78,7 @@ def suit_display(viewer: Any, layer: Any) -> None:
     shown = geometry.axes_in_sight(viewer, layer)
     if len(shown) == 3 and layer.depiction != "plane":
         sides = np.array(geometry.shape_of(layer))[list(shown)]
-        layer.plane = {"position": tuple((sides - 1) // 2), "normal": (1, 0, 0)}
-        layer.plane.thickness = _PLANE_THICKNESS
+        layer.plane = {"position": tuple((sides - 1) // 2), "normal": (1, 0, 0), "thickness": 1}
+        # The thinnest plane reaches into the next slice, and the brighter of the two would be red.
+        layer.rendering = "average"
         layer.interpolation3d, layer.depiction = "nearest", "plane"

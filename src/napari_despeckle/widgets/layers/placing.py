@@ -74,9 +74,9 @@ def discard(viewer: Any, layer: Any) -> None:
 
 
 def show_colour_bar(layer: Any) -> None:
-    """Small, and clear of the name that a tile of the grid has at its top."""
+    """Small, and clear of the caption and of a tile's title."""
     layer.colorbar.update(
-        {"visible": True, "position": "bottom_right", "size": (12, 110), "font_size": 8}
+        {"visible": True, "position": "top_right", "size": (12, 110), "font_size": 8}
     )
 
 

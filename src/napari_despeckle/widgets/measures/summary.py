@@ -14,8 +14,8 @@ def described(noise: NoiseModel, layer: Any, axes: Sequence[int]) -> str:
     sizes, unit = pixel_size(layer, axes)
     words = noise.describe(None if unit == "px" else sizes, unit)
     # The domain is a guess that the user may have to put right.
-    domain = DOMAIN_WORDS[noise.domain]
-    return f"{domain}, {words}" if noise.has_speckle and domain not in words else words
+    domain, is_speckle = DOMAIN_WORDS[noise.domain], noise.has_speckle and not noise.photon_noise
+    return f"{domain}, {words}" if is_speckle and domain not in words else words
 
 
 def noise_in_words(scan: Scan, layer: Any) -> str:
