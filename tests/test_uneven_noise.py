@@ -197,7 +197,7 @@ def test_a_black_level_does_not_hide_amplitude():
 @pytest.mark.parametrize("level", [-4, 5])
 def test_a_cyst_that_is_clipped_to_black_comes_back_even(level):
     depth = np.hypot(*(np.indices((208, 224)) - 104))
-    noise = np.log(speckle(depth.shape, 1, (3, 5.5), 3))
+    noise = np.log(noisy(np.ones(depth.shape), 1, (3, 5.5), 3))
     scan = np.clip(np.where(depth < 76, level, 110) + 18 * (noise - noise.mean()), 0, 255)
     result = despeckle(np.uint8(scan), "learned").image
     assert abs(np.diff(result, axis=0, append=0))[depth < 60].max() < 5

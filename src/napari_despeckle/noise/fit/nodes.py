@@ -73,7 +73,7 @@ class TrustedNodes:
         trust = self._area * self.fits.nodes.quiet
         # Where all are poor they are held against each other, or a few would speak for the rest.
         for fault in (self.scatter / _PLAIN_SCATTER, self._doubt):
-            usual = max(1, weighted_quantile(fault, self._area, 0.5))
+            usual = np.maximum(weighted_quantile(fault, self._area, 0.5), 1)
             trust = trust / (1 + (fault / usual) ** 4)
         return trust
 
