@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scenes import blocks, compressed, difference, noisy, photographs, psnr
+from scipy import ndimage
 
 from napari_despeckle import METHODS, NoiseModel, despeckle
 from napari_despeckle.methods.block import Block
@@ -178,3 +179,21 @@ def test_the_corners_of_a_very_bright_area_are_no_targets():
     image = noisy(np.pad(np.full((48, 48), 1e4), 24, constant_values=1), 1)
     result = despeckle(image, "learned", domain="intensity", looks=1, grain=1).image
     assert np.isclose(result, image, rtol=1e-4)[24:72, 24:72].sum() < 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_brightest_place_in_a_million_pixels_is_no_lesion(seed):
+    even = speckle((1000, 1000), 2, 3.4, seed)
+    place = np.unravel_index(ndimage.gaussian_filter(even, 1.5).argmax(), even.shape)
+    image = np.pad(even, 64, "wrap")[place[0] :, place[1] :][:128, :128]
+    result = despeckle(image, "learned", domain="intensity", looks=2, grain=3.4).image
+    assert ndimage.gaussian_filter(result, 2).max() < 1.8
+
+
+def test_fibres_keep_their_contrast():
+    image, model = tissue((128, 192), 2, (2.5, 6))
+    rows, columns = np.indices(image.shape)
+    places = np.cumsum(np.random.default_rng(0).uniform(7, 14, 20))
+    lines = sum(np.exp(-np.square(rows + 0.3 * columns - at) / 3) for at in places)
+    result = despeckle(image + 40 * lines, "learned", noise=model).image
+    assert np.polyfit(lines.ravel(), result.ravel(), 1)[0] > 0.7 * 40

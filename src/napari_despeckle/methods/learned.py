@@ -8,6 +8,7 @@ from math import ceil, log, sqrt
 import numpy as np
 
 from napari_despeckle import telemetry
+from napari_despeckle.methods import faint_areas
 from napari_despeckle.methods.block import Block, Estimate
 from napari_despeckle.methods.declaration import method
 from napari_despeckle.methods.linearised import Likelihood
@@ -60,6 +61,10 @@ def _despeckled(block: Block) -> Array:
     # The network gives the mean of the logarithm, which lies below the logarithm of the mean.
     likelihood = Likelihood(block, [(0, 0)] * log_f.ndim)
     w = w - likelihood.bias
+    if noise.domain != "log" and w.ndim == 2 and block.grain > faint_areas.NEEDED_ABOVE_GRAIN:
+        # The brightest grain in a million pixels looks just like a weak point target.
+        density = f32(noise.variance * noise.cell) * block.local.strength**2
+        w = w - faint_areas.chance_spots(w, density, block.grain, block.valid)
     # Point targets return as they were. The few per cent that the network takes from their
     # logarithm would be much of their intensity, and a blur would take more.
     targets, background = _point_targets(block, log_f, w, likelihood.limit(_FALSE_TARGETS))
