@@ -25,6 +25,7 @@ _, dock, _ = (
 )
 dock.bring_forward()
 dock.reference.value = viewer.layers["phantom truth"]
+wait(lambda: "learned" in dock.methods.ticked())
 dock.start()
 wait(lambda: dock.table.entries)
 dock.views.curtain.value = True
