@@ -73,6 +73,8 @@ class Samples:
     skewness: Array
     weight: Array
     """Near 1 for speckle alone, and near 0 with anatomy."""
+    unclipped: Array
+    """Clipping leaves sparse peaks, far taller than the deviation that is left."""
     area: Array
 
     @property
@@ -167,6 +169,7 @@ def fit_nodes(patches: Patches, steps: Steps, frame: tuple[int, int], law: Law) 
         variance = dot(power, shares[pool.node]) + f32(1e-20)
         excess = np.mean(low / spectra[:, _LOW][pool.node], axis=1) / variance
         weight = unmarked / (1 + np.minimum(excess / f32(_LOUD_LOW_BAND), 1e3) ** 4) + f32(1e-6)
+    unclipped = patches.unclipped
     area = np.full(count, span**2 / patches.overlap / grid.pitch**2)
     sizes = np.exp(traits[:, 1:3]) * steps
     nodes = Nodes(
@@ -175,8 +178,7 @@ def fit_nodes(patches: Patches, steps: Steps, frame: tuple[int, int], law: Law) 
         tilt,
         traits[:, 0],
         traits[:, 3],
-        # Clipping leaves sparse peaks, far taller than the deviation that is left.
-        pool.mean(weight * patches.unclipped, area),
+        pool.mean(weight * unclipped, area),
         pool.mass(area),
         np.sqrt(
             (2 + statistics.KURTOSIS_BY_LOOKS / looks) * np.sum((shares * spectra) ** 2, axis=1)
@@ -192,6 +194,7 @@ def fit_nodes(patches: Patches, steps: Steps, frame: tuple[int, int], law: Law) 
         roughness,
         skewness,
         weight,
+        unclipped,
         area,
     )
     return NodeFits(grid, nodes, samples)

@@ -38,7 +38,7 @@ class TrustedNodes:
         deviation = samples.deviation - self.bend
         middle = deviation.mean()
         moments = np.transpose([deviation - middle, (deviation - middle) ** 2])
-        mean, square = pool.mean(moments, samples.weight * samples.area).T
+        mean, square = pool.mean(moments, samples.weight * samples.unclipped * samples.area).T
         return mean + middle, np.sqrt(np.maximum(square - mean**2, 0))
 
     @cached_property
