@@ -76,6 +76,10 @@ def playing(path=None):
     _, dock = viewer.window.add_plugin_dock_widget("napari-despeckle", "Despeckle")
     wait(lambda: dock.scan)
     print(f"Frames shown each second, of {frames.shape} asked for at {ASKED_RATE}:")
+
+    def previewed():
+        return dock.workspace.views.current == "result"
+
     for drawn in (False, True):
         dock.native.window().setUpdatesEnabled(drawn)
         words = [f"no preview {lap(viewer, lambda: True):.1f}"]
@@ -84,8 +88,10 @@ def playing(path=None):
             wait(lambda: dock.status.value == "Ready.")
             dock.live.value = True
             wait(lambda: dock.preview.layer)
-            laps = (lap(viewer, lambda: dock.workspace.views.current == "result") for _ in range(2))
-            words.append("{}, first lap {:.1f} and second {:.1f}".format(method, *laps))
+            first = lap(viewer, previewed)
+            # napari skips frames to keep its pace, so one lap does not make them all.
+            wait(lambda: len(dock.preview.reel) == len(frames))
+            words.append(f"{method}, at first {first:.1f}, once made {lap(viewer, previewed):.1f}")
             dock.live.value = False
         print(f"  {'drawn' if drawn else 'undrawn'}: {'; '.join(words)}", flush=True)
     viewer.close()
