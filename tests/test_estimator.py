@@ -96,3 +96,8 @@ def test_doubt_is_said():
     assert "cannot be told apart" in " ".join(estimate_noise(noisy(blocks((48, 48)), 400)).notes)
     gaussian = photographs()[0] + np.random.default_rng(0).normal(0, 10, (256, 256))
     assert "looks cannot be told" in " ".join(estimate_noise(gaussian, domain="log").notes)
+
+
+def test_one_look_under_a_coarse_grain_is_not_amplitude():
+    noise = estimate_noise(speckle((400, 400), 1, 5, 11))
+    assert (noise.domain, noise.looks) == ("intensity", pytest.approx(1, rel=0.1))

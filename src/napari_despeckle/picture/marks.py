@@ -61,7 +61,8 @@ def _strokes(values: Array) -> tuple[Array, Array]:
     reach = _CELL // 2 - 1
     # Bytes are several times quicker, and 7 bits leave room for a sign.
     values = ((values - values.min()) * (127 / (np.ptp(values) or 1))).astype(np.int8)
-    rise = values - highest(-highest(-values, reach), reach)
+    # Two pixels more cover the rim of a round thing, which a square does not reach into.
+    rise = values - highest(-highest(-values, reach), reach + 2)
     return rise, highest(values, _CELL - 1) + highest(-values, _CELL - 1)
 
 

@@ -25,7 +25,7 @@ from napari_despeckle.pipeline.valid_pixels import ValidPixels
 from napari_despeckle.quality.unfiltered import UNFILTERED, leaves_speckle
 
 _SAMPLE_PIXELS = 1 << 20
-_SAMPLE_PIECES = 64
+_SAMPLE_PIECES = 48
 _MAX_LAZY_READS = 128
 _MAX_CANDIDATES = 100_000
 

@@ -35,9 +35,13 @@ _MOST_LOOKS_FROM_SKEW = 100.0
 # Measured on photographs under simulated speckle: the errors that texture brings.
 _SKEW_ERROR, _VARIANCE_ERROR = 0.035, 0.03
 _MOST_NEPERS = 30.0
+# Stabilised photons to a factor e: as for 100 looks, and up to what a hundred million photons need.
+_PHOTON_SCALES = (10, 700)
 _VALUES_PER_NEPER = {"intensity": 1.0, "amplitude": 0.5, "db": DECIBELS_PER_NEPER}
 # From the same, in squared errors of the skewness: the price of each name for a law.
 _PRICES = {"intensity": {"intensity": 0, "amplitude": 4}, "log": {"log": 6, "db": 0}}
+# Speckle has one look or more, and texture takes no more than this far below.
+_FEWEST_LOOKS = 0.6
 FAINT = "The noise is faint beside the detail: there may be no speckle at all."
 ROUGH = "Little homogeneous tissue was found, so the figures are rough."
 
@@ -75,7 +79,8 @@ class _Measurement:
             misfit = (self.fit.skewness - statistics.log_skewness(looks)) / error
             # A skewness near zero fits faint noise in any unit, and so names none.
             vague = domain == "db" and self.fit.skewness > -3 * error
-            costs[domain] = np.inf if vague else price + (domain != "log") * misfit**2
+            impossible = domain != family and looks < _FEWEST_LOOKS
+            costs[domain] = np.inf if vague or impossible else price + (domain != "log") * misfit**2
         return costs
 
     def looks_spread(self, domain: str) -> float:
@@ -187,9 +192,7 @@ def _of_photons(noise: NoiseModel, fine: Photons, found: _Measurement, sample: A
         looks=float(np.clip(signal**2, statistics.MIN_LOOKS, statistics.MAX_LOOKS / 2)),
         photons=photons,
         notes=(),
-        log_scale=max(
-            sqrt(_MOST_LOOKS_FROM_SKEW), float(np.ptp(photons.undo(sample))) / _MOST_NEPERS
-        ),
+        log_scale=float(np.clip(np.ptp(photons.undo(sample)) / _MOST_NEPERS, *_PHOTON_SCALES)),
         contrast=float(np.std(photons.undo(levels))) or 1e-6,
     )
 

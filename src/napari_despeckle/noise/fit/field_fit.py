@@ -53,8 +53,10 @@ def display_curve(fits: NodeFits) -> GreyMap:
     curve = GreyMap(0, 1, tuple(knots.tolist()), tuple(strengths.tolist()))
     # The power law that sums it up.
     pivot = float(np.average(levels, weights=weight))
-    exponent = np.average(_slopes(curve, levels) * levels, weights=weight)
-    exponent = float(np.clip(exponent, 0, MOST_GREY_EXPONENT))
+    exponent = 0.0
+    if knots[0] > 0:
+        logs = np.log(levels.clip(knots[0])), np.log(curve.strength(levels))
+        exponent = float(np.clip(np.polyfit(*logs, 1, w=weight)[0], 0, MOST_GREY_EXPONENT))
     return replace(curve, exponent=exponent, pivot=abs(pivot) or 1.0)
 
 
