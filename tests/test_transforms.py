@@ -162,9 +162,10 @@ def test_the_pyramid_is_centred_and_knows_its_noise():
     assert measured == pytest.approx(covariance[middle, middle : middle + 2], abs=0.003)
 
 
+@pytest.mark.parametrize("width", [9, 63, 64, 130])
 @pytest.mark.parametrize("radii", [(0, 3), (1, 1), (5, 10)])
-def test_morphology_agrees_with_scipy(radii):
-    seeds, box = RNG.random((40, 9)) < 0.02, np.ones([2 * radius + 1 for radius in radii])
+def test_morphology_agrees_with_scipy(radii, width):
+    seeds, box = RNG.random((40, width)) < 0.02, np.ones([2 * radius + 1 for radius in radii])
     np.testing.assert_array_equal(dilated(seeds, radii), ndimage.binary_dilation(seeds, box))
     within = RNG.random(seeds.shape) < 0.5
     expected = ndimage.binary_dilation(seeds, np.ones((3, 3)), 4, within)

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.numerics.compiled import Array, kernel
 
 
 def dilated(area: Array, radii: Sequence[int]) -> Array:
@@ -38,19 +38,36 @@ def opened(area: Array, radii: Sequence[int]) -> Array:
     return dilated(~dilated(~area, radii), radii)
 
 
-def grown(seeds: Array, within: Array, steps: int) -> Array:
-    """`seeds`, and what can be reached from them through `within` in so many steps."""
-    # Eight pixels to a byte, along the last axis.
-    reached, allowed = np.packbits(seeds, -1), np.packbits(within | seeds, -1)
+@kernel
+def _grow(reached: Array, allowed: Array, wider: Array, pitch: int, steps: int) -> None:
+    """On flat planes of 64 pixels to a word, whose rims are not allowed."""
+    one, last = np.uint64(1), np.uint64(63)
     for _ in range(steps):
-        wider: Array = reached | reached << 1 | reached >> 1
-        wider[..., 1:] |= reached[..., :-1] << 7
-        wider[..., :-1] |= reached[..., 1:] >> 7
-        wider = dilated(wider, [1] * (seeds.ndim - 1)) & allowed
-        if np.array_equal(wider, reached):
-            break
-        reached = wider
-    return np.unpackbits(reached, -1, seeds.shape[-1]).view(bool)
+        for at in range(reached.size - 2):
+            before, word, after = reached[at], reached[at + 1], reached[at + 2]
+            wider[at + 1] = word | word << one | word >> one | before >> last | after << last
+        inner, free, level, below = (
+            reached[pitch:],
+            allowed[pitch:],
+            wider[pitch:],
+            wider[2 * pitch :],
+        )
+        for at in range(below.size):
+            inner[at] = (wider[at] | level[at] | below[at]) & free[at]
+
+
+def _in_words(area: Array) -> Array:
+    rows, columns = area.shape
+    packed = np.zeros((rows + 2, columns // 64 * 8 + 8), np.uint8)
+    packed[1:-1, : -(-columns // 8)] = np.packbits(area, 1, "little")
+    return packed.view("<u8")
+
+
+def grown(seeds: Array, within: Array, steps: int) -> Array:
+    """`seeds`, and what can be reached from them through `within` in so many steps, in a plane."""
+    reached, allowed = _in_words(seeds), _in_words(within | seeds).ravel()
+    _grow(reached.ravel(), allowed, np.zeros_like(allowed), reached.shape[1], steps)
+    return np.unpackbits(reached[1:-1].view(np.uint8), 1, seeds.shape[1], "little").view(bool)
 
 
 def between(area: Array, axis: int) -> Array:
