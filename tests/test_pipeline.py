@@ -172,6 +172,16 @@ def test_one_bright_pixel_in_faintly_noisy_compressed_data_is_kept():
     assert despeckle(image, "log_tv", domain="log").image[1, 1] == pytest.approx(60, abs=0.1)
 
 
+@pytest.mark.parametrize("method", ["block_matching", "learned"])
+def test_a_small_bright_area_keeps_most_of_its_brightness_and_has_no_halo(method):
+    scene, ship = np.full((96, 96), 100.0), np.s_[40:44, 40:48]
+    scene[ship] = 3000
+    images = [scene * np.random.default_rng(seed).gamma(1, 1, scene.shape) for seed in range(6)]
+    f, u = np.mean(images, 0), np.mean([despeckle(image, method).image for image in images], 0)
+    assert u[ship].mean() > 0.65 * f[ship].mean()
+    assert u[48:60, 30:58].mean() == pytest.approx(100, rel=0.1)
+
+
 def test_brightness_is_restored_to_a_chance_match_but_not_to_a_kept_area():
     f, u = np.float32(noisy(np.ones((96, 96)))), np.full((96, 96), 0.8, np.float32)
     f[20, 20] = u[20, 20]

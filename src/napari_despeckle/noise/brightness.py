@@ -21,6 +21,9 @@ _KNOT_SPACING = 32
 # brighter than its estimate.
 _FALSE_TARGETS, _LEAST_TARGET = 1e-7, 8
 _MOST_LOSS = 0.9
+# Methods lose most on small areas that are over this many times as bright as their surroundings.
+# Set so that photographs under simulated speckle lose 0.01 dB at most.
+_STANDS_OUT = 4
 
 
 @lru_cache(64)
@@ -78,15 +81,15 @@ def local_mean(values: Array, valid: Array | None, origin: Sequence[int]) -> Arr
     return _Knots(values.shape, valid, origin).mean(values)
 
 
-def _kept(f: Array, u: Array, knots: _Knots, limit: Any) -> Array:
+def _kept(f: Array, u: Array, valid: Array | None, target: Array) -> Array:
     """The areas and point targets that the method left as they were, which have no bias.
 
     A lone pixel of ordinary brightness equals its input only by chance.
     """
     same = abs(f - u) <= f32(1e-5) * u
-    if knots.valid is not None:
-        same &= knots.valid
-    kept = same & (u >= limit * knots.mean(u))
+    if valid is not None:
+        same &= valid
+    kept = same & (u >= target)
     for axis in range(f.ndim):
         lines, marks = np.moveaxis(same, axis, 0), np.moveaxis(kept, axis, 0)
         pairs = lines[1:] & lines[:-1]
@@ -121,12 +124,14 @@ def restore_intensity(
     limit = f32(max(statistics.quantile(looks, 1 - _FALSE_TARGETS), _LEAST_TARGET))
     # First the ratio f/u gets mean 1, which heeds dark and bright tissue alike.
     restored = single(knots.mean((f / u).clip(0, limit)))
-    kept = _kept(f, u, knots, limit).ravel()
+    around = knots.mean(u)
+    kept = _kept(f, u, valid, limit * around).ravel()
     missing, weight = np.empty_like(restored), np.empty_like(restored)
     f, u = single(f).ravel(), single(u).ravel()
     _apply_gain(f, u, restored.ravel(), kept, limit, missing.ravel(), weight.ravel())
     # What speckle cannot explain belongs to a point target, and goes back to that pixel. The rest
     # of the missing intensity goes mostly to bright pixels: spread evenly it would be a halo.
+    weight *= np.maximum(restored / (f32(_STANDS_OUT) * around + f32(1e-14)), 1)
     share = single(knots.ratio(missing, weight))
     _share_out(f, weight.ravel(), share.ravel(), limit, restored.ravel())
     return restored
