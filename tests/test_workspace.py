@@ -16,7 +16,7 @@ from napari_despeckle.widgets.given import Given
 from napari_despeckle.widgets.layers import axes, geometry
 from napari_despeckle.widgets.layers.regions import Numbering, new_region_layer
 from napari_despeckle.widgets.layers.slices import SourceSlice
-from napari_despeckle.widgets.measures.judging import Judge, advice
+from napari_despeckle.widgets.measures.judging import Judge, advice, lambda_of, maps_of
 from napari_despeckle.widgets.measures.noise_maps import noise_maps
 from napari_despeckle.widgets.measures.recommendation import recommended
 from napari_despeckle.widgets.workspace import Workspace
@@ -226,17 +226,30 @@ def test_a_blend_follows_each_channels_own_domain(viewer, workspace):
     np.testing.assert_array_equal(viewer.layers[-2].data, expected.residual)
 
 
-@pytest.mark.parametrize("domain", ["intensity", "amplitude", "db", "log"])
+@pytest.mark.parametrize("domain", ["intensity", "amplitude", "db", "log", "photons"])
 def test_the_map_of_the_deviation_is_in_the_images_units(viewer, workspace, domain):
     clean = np.tile(np.repeat([60.0, 200.0], 96), (128, 1))
     linear = noisy(clean, looks=6)
     images = {"amplitude": np.sqrt(linear), "db": 10 * np.log10(linear), "intensity": linear}
+    images["photons"] = 100.0 + 3 * np.random.default_rng(0).poisson(clean / 10)
     image = images.get(domain, compressed(clean)[0])
     viewer.add_image(image)
-    workspace.give(Given(domain))
+    workspace.give(Given("auto" if domain == "photons" else domain))
     maps = noise_maps(workspace.request({}).scan(), ())
     for half in (np.s_[:, :80], np.s_[:, -80:]):
         assert np.median(maps.deviation[half]) == pytest.approx(image[half].std(), rel=0.15)
+
+
+def test_another_filters_residual_of_photon_counts_is_f_over_u(viewer, workspace):
+    source = viewer.add_image(cells()["nuclei"][0][10])
+    place, smooth = (
+        SourceSlice.current(viewer, source),
+        ndimage.gaussian_filter(1.0 * source.data, 2),
+    )
+    quality = Judge.of(workspace.yardstick(), place, source.data).assess(smooth)
+    assert quality.noise.photons
+    residual = maps_of(quality, place, {}, lambda_of(quality)).residual
+    np.testing.assert_allclose(residual, source.data / smooth, rtol=1e-4)
 
 
 def test_a_result_made_plastic_by_a_wrong_figure_is_not_told_to_go_further(viewer, workspace):

@@ -55,7 +55,7 @@ def maps_of(
     quality: Assessment, place: SourceSlice, placed: dict[str, Any], lambda_map: Array
 ) -> Maps:
     """For another filter's result, which brings no maps of its own."""
-    residual = place.unflattened(quality.planes[0].residual)
+    residual = place.unflattened(quality.planes[0].ratio)
     return Maps(residual, place.unflattened(lambda_map), quality.noise, placed=placed)
 
 

@@ -61,8 +61,11 @@ def tissue_pixels(scan: Scan, index: tuple[slice, ...]) -> int:
 def _typical_deviation(values: Array, tissue: Array, noise: NoiseModel) -> Array:
     level = typical_level(values[tissue], noise)
     window = Window.box([round(_LEVEL_GRAINS * size) for size in noise.grain], values.shape, tissue)
+    around = window.mean(np.where(tissue, values, f32(level)))
+    if noise.photons:
+        return noise.photons.deviation(around)
     units = noise.units(level)
-    intensity = units.to_intensity(window.mean(np.where(tissue, values, f32(level))))
+    intensity = units.to_intensity(around)
     low, high = (
         units.from_intensity(np.clip(intensity, 1e-14, 1e15) * f32(exp(step)))
         for step in (-_STEP, _STEP)
