@@ -5,6 +5,7 @@ from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 from napari_despeckle import DespeckleError, assess, despeckle
+from napari_despeckle.io.layer_data import cardiac_cine
 from napari_despeckle.noise.simulate import speckle
 from napari_despeckle.quality.contrast import contrast_between
 from napari_despeckle.quality.measures import autocorrelation
@@ -127,6 +128,13 @@ def test_specks_and_an_unfiltered_pane_are_not_good(case):
     )
     assert (torn.verdict, torn.cause) == ("under", "specks")
     assert assess(image, np.hstack([good[:, :180], image[:, 180:]])).verdict == "under"
+
+
+def test_compressed_text_beside_a_dark_scan_is_not_taken_for_speckle_that_was_left():
+    frame = np.asarray(cardiac_cine()[0][0][0])
+    result = despeckle(frame, "learned")
+    assert "left as it is" not in " ".join(result.notes)
+    assert assess(frame, result).cause == ""
 
 
 def test_speckle_under_an_overlay_is_noted_and_not_good():

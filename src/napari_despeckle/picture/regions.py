@@ -15,7 +15,7 @@ _RUN, _LEVEL = 4, 1 / 300
 # Dark speckle is as faint, but varies by more than this share of its height above black.
 _STEADY = 0.7
 # JPEG rings within its cell, by less than this share of the contrast there.
-_CELL, _RINGING = 8, 0.12
+_CELL, RINGING = 8, 0.12
 # A region has this share of the largest one's pixels.
 _SMALLEST_REGION = 0.1
 # Speckle can leave an area flat that is smaller than a square of this side.
@@ -112,7 +112,7 @@ def _with_ringing(values: Array, flat: Array, blank: Array) -> Array:
     )
     height = abs(values - _spread(sums / np.where(counts, counts, np.nan), flat.shape))
     tallest = ndimage.maximum_filter(np.nan_to_num(by_cell(np.fmax, height, _CELL)), 3)
-    faint = height < _spread(tallest * f32(_RINGING), flat.shape)
+    faint = height < _spread(tallest * f32(RINGING), flat.shape)
     rim = dilated(blank, (1, 1)) & ~flat
     if 2 * np.count_nonzero(faint & rim) <= np.count_nonzero(rim):
         return flat
