@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 from skimage import data
+from skimage.restoration import denoise_tv_chambolle
 
 from napari_despeckle.noise.simulate import speckle
 from napari_despeckle.pipeline.run import Run, Scan
@@ -47,3 +48,9 @@ def speckled_photograph(side=512, looks=4, grain=1):
     """scikit-image's camera, repeated or cut to size, under speckle."""
     clean = np.tile(np.maximum(data.camera(), 1), (-(-side // 512),) * 2)[:side, :side]
     return (clean * speckle(clean.shape, looks, grain)).astype(np.float32)
+
+
+def unit_of_time():
+    """A call of 200 iterations of scikit-image's Chambolle TV on 512²."""
+    image = speckled_photograph()
+    return lambda: denoise_tv_chambolle(image, 50, eps=0, max_num_iter=200)

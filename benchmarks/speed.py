@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from measure import GIVEN, best_time, speckled_photograph
+from measure import GIVEN, best_time, speckled_photograph, unit_of_time
 from skimage.restoration import denoise_tv_chambolle
 
 from napari_despeckle import METHODS, despeckle, estimate_noise
@@ -34,7 +34,7 @@ def peak_memory(call):
 
 def every_method():
     images = {grain: speckled_photograph(grain=grain) for grain in (1, 3)}
-    unit = best_time(partial(denoise_tv_chambolle, images[1], 50, eps=0, max_num_iter=200))
+    unit = best_time(unit_of_time())
     print(f"One unit is {unit:.3f} s. 512² float32 at 4 looks, with the noise model given.\n")
     print("| Method | Units | With a grain of 3 px | Budget | Peak memory / input |")
     print("|---|---|---|---|---|")

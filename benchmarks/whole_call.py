@@ -1,25 +1,22 @@
-"""A whole call on a 640 x 480 scan, noise estimate included, beside another checkout's.
+"""Whole calls on a 640 x 480 scan and on a loop of it, with no parameters.
 
-usage: python benchmarks/whole_call.py [--against SRC_FOLDER] [PICTURE...]
+usage: python benchmarks/whole_call.py [PICTURE...]
 
-SRC_FOLDER is the src folder of another release. With no picture, the simulated phantom is used.
+With no picture, the simulated phantom is used.
 """
 
-import argparse
-import os
-import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from measure import best_time, open_loop
+from measure import best_time, time_ratio, unit_of_time
 from PIL import Image
 
-from napari_despeckle import despeckle, estimate_noise
+from napari_despeckle import despeckle
 from napari_despeckle.noise.simulate import bmode_phantom
-from napari_despeckle.pipeline.api import available_cores
 
-PHANTOM = "phantom"
+PHANTOM, FRAMES = "phantom", 40
 
 
 def load(name):
@@ -28,41 +25,24 @@ def load(name):
     return np.asarray(Image.open(name))
 
 
-def time_in(source, name):
-    """The default method's, in a process that imports the package from `source`."""
-    command = [sys.executable, __file__, "--bare", name]
-    environment = os.environ | {"PYTHONPATH": source}
-    return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
-
-
-def playing_time(image):
-    """A frame of a loop in the preview, where the scan is already open."""
-    frames = np.stack([np.roll(image, shift, axis=1) for shift in range(6)])
-    frame, turns = open_loop(frames, "learned", available_cores()), iter(range(len(frames)))
-    return best_time(lambda: frame(next(turns)))
-
-
-def report(name, against):
-    image = load(name)
-    matching, learned = (
-        best_time(partial(despeckle, image, method)) for method in ("block_matching", "learned")
-    )
-    print(f"{name}: block_matching {matching:.3f} s")
-    print(f"  of which the estimate {best_time(partial(estimate_noise, image)):.3f} s")
-    if against:
-        print(f"  {matching / time_in(against, name):.2f} times the other checkout's")
-    print(f"  learned {learned / matching:.2f} of it")
-    print(f"  learned, playing: {1 / playing_time(image):.1f} frames a second")
+def units(image):
+    """Each call's time over the unit's, which is taken in turns with it."""
+    # The whole picture drifts, so nothing that was found in one frame serves another.
+    loop = np.stack([np.roll(image, step, axis=1) for step in range(FRAMES)])
+    unit = unit_of_time()
+    yield time_ratio(partial(despeckle, image, "lee", strength=0), unit)
+    for method in ("block_matching", "learned"):
+        yield time_ratio(partial(despeckle, image, method), unit)
+    for method in ("learned", "log_tv"):
+        yield time_ratio(partial(despeckle, loop, method), unit, 2) / FRAMES
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("pictures", nargs="*", default=[PHANTOM])
-    parser.add_argument("--against")
-    parser.add_argument("--bare", action="store_true")
-    options = parser.parse_args()
-    for picture in options.pictures:
-        if options.bare:
-            print(best_time(partial(despeckle, load(picture))))
-        else:
-            report(picture, options.against)
+    print(f"One unit is {best_time(unit_of_time()):.3f} s.\n")
+    print(
+        "| Picture | Reading it | `block_matching` | `learned` | Loop, `learned` | Loop, `log_tv` |"
+    )
+    print("|---|---|---|---|---|---|")
+    for picture in sys.argv[1:] or [PHANTOM]:
+        row = " | ".join(f"{figure:.2f}" for figure in units(load(picture)))
+        print(f"| {Path(picture).name} | {row} |", flush=True)

@@ -332,16 +332,18 @@ def test_a_batch_reports_each_file_and_can_be_cancelled(tmp_path, monkeypatch, s
 @pytest.mark.parametrize(
     ("words", "unneeded"),
     [
-        ("--help", "numba numpy scipy"),
-        ("run --help", "numba numpy scipy"),
+        ("--help", "numba numpy onnxruntime scipy"),
+        ("run --help", "numba numpy onnxruntime scipy"),
+        # Data of an unknown domain may be a screen's picture, whose marks a network finds.
         ("run a.npy -o out --method lee", "dask.array"),
+        ("run a.npy -o out --method lee --domain intensity", "dask.array onnxruntime"),
     ],
 )
 def test_only_what_is_needed_is_imported(words, unneeded):
     code = f"""
 import atexit, sys
 from napari_despeckle.cli import main
-libraries = "av nibabel nrrd onnxruntime pydicom zarr {unneeded}".split()
+libraries = "av nibabel nrrd pydicom zarr {unneeded}".split()
 atexit.register(lambda: print("loaded:", [name for name in libraries if name in sys.modules]))
 main()
 """
