@@ -22,8 +22,8 @@ _KNOT_SPACING = 32
 _FALSE_TARGETS, _LEAST_TARGET = 1e-7, 8
 _MOST_LOSS = 0.9
 # Methods lose most on small areas that are over this many times as bright as their surroundings.
-# Set so that photographs under simulated speckle lose 0.01 dB at most.
-_STANDS_OUT = 4
+# Set so that photographs and the Shepp-Logan phantom under simulated speckle lose 0.02 dB at most.
+_STANDS_OUT = 12
 
 
 @lru_cache(64)
@@ -131,7 +131,8 @@ def restore_intensity(
     _apply_gain(f, u, restored.ravel(), kept, limit, missing.ravel(), weight.ravel())
     # What speckle cannot explain belongs to a point target, and goes back to that pixel. The rest
     # of the missing intensity goes mostly to bright pixels: spread evenly it would be a halo.
-    weight *= np.maximum(restored / (f32(_STANDS_OUT) * around + f32(1e-14)), 1)
+    height = np.clip(restored / (f32(_STANDS_OUT) * around + f32(1e-14)), 1, 10)
+    weight *= height * height * height
     share = single(knots.ratio(missing, weight))
     _share_out(f, weight.ravel(), share.ravel(), limit, restored.ravel())
     return restored
