@@ -43,7 +43,7 @@ _LEVEL_WIDTH, _STRENGTH_WIDTH = 2.5, 3.5
 # In noise deviations: the height that a ripple may keep, the root mean square that speckle leaves
 # at most, and that from which it is detail of the scene.
 _HARMLESS, _LEFT_BY_SPECKLE, _DETAIL = 0.15, 0.16, 0.24
-# Under coarser grain than this a ripple is as wide as a lesion, and may keep less in proportion.
+# Under coarser grain than this a ripple is as wide as a lesion, and may keep less by its area.
 _LESION_GRAIN = 2.5
 
 
@@ -62,7 +62,7 @@ def chance_spots(w: Array, density: Array, grain: float, valid: Array | None) ->
     )
     ripple = (w - level.mean(w)) / deviation
     calm = (_DETAIL - np.sqrt(around.mean(ripple * ripple))) / (_DETAIL - _LEFT_BY_SPECKLE)
-    harmless = _HARMLESS * min(_LESION_GRAIN / grain, 1)
+    harmless = _HARMLESS * min(_LESION_GRAIN / grain, 1) ** 2
     return (ripple - np.clip(ripple, -harmless, harmless)) * np.clip(calm, 0, 1) * deviation
 
 
