@@ -180,6 +180,23 @@ def test_a_cyst_is_even_and_the_surround_stays(method):
     assert abs(np.diff(result[cyst])).max() < abs(np.diff(picture[cyst] * 1.0)).max() / 2
 
 
+def test_black_tissue_at_the_edge_of_a_grey_panel_is_tissue():
+    clean = np.full((160, 160), 70.0)
+    clean[60:76, :20] = -60
+    picture = np.pad(scanned(clean), 40, constant_values=51)
+    # Labels that stick out of the scan put a strip of the panel between them.
+    picture[42:50, 34:40] = picture[190:198, 34:40] = scanned(np.full((8, 6), 180.0))
+    found = tissue_of(picture)
+    assert found[41:199, 41:199].all()
+    assert not found[60:180, 33:40].any()
+
+
+def test_a_ripple_on_a_straight_edge_does_not_grow_into_a_bump():
+    picture = np.pad(scanned(np.full((128, 128), 150.0)), 32)
+    picture[160:162, 80:88] = np.random.default_rng(0).integers(1, 20, (2, 8))
+    assert despeckle(picture, "log_tv", domain="log").image[160:].max() < 20
+
+
 def test_a_blurred_edge_gets_no_step():
     inside = ndimage.gaussian_filter(1.0 * (np.indices((128, 160))[1] > 40), 1.2, truncate=2.5)
     picture = np.rint(scanned(np.full(inside.shape, 150.0), grain=(4, 10)) * inside)

@@ -37,7 +37,19 @@ def find_tissue(values: Array, black: float, white: float) -> Array:
         return np.ones_like(blank)
     within = between(solid, 0) | between(solid, 1) | ~opened(~solid, [_BY_CHANCE // 2] * 2)
     within &= between(solid.max(1, keepdims=True), 0) & between(solid.max(0, keepdims=True), 1)
-    return within & ~_drawn(values, within, solid, flat, level)
+    dark = values <= black + level
+    if 2 * np.count_nonzero(dark & ~within) < np.count_nonzero(flat & ~within):
+        # Black that meets a grey surround is no part of it, but tissue that was clipped.
+        solid |= dark & within & dilated(~within, (_CELL, _CELL))
+    tissue = within & ~_drawn(values, within, solid, flat, level)
+    return tissue & ~_bumps(tissue) & ~_bumps(tissue.T).T
+
+
+def _bumps(tissue: Array) -> Array:
+    """What ringing and ticks add to a straight edge that runs down the plane."""
+    line = np.ones(2 * _BY_CHANCE + 1)
+    count = window_sum(tissue, [line, line[:1]])
+    return (count < _BY_CHANCE) & dilated(count == line.size, (0, _RUN - 1))
 
 
 def feathering(values: Array, tissue: Array) -> Array:
