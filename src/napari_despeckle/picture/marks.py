@@ -13,14 +13,15 @@ from napari_despeckle.numerics.windows import window_sum
 NETWORK = Network(
     "mark finding",
     Path(__file__).with_name("marks.onnx"),
-    "73fe768a2a1ed214baaf40e24db18c84d690171bee97877ff4a6ab31ff6b5cbf",
+    "286591aab57eb6ef6766a1a13d5d31cc69b323537f91f1ea7e2046a651d036db",
     "Reinstall napari-despeckle.",
 )
 # The network's coarsest pixel, how far it sees, and the rows that it is given at once.
 _CELL, _SIGHT, _ROWS = 8, 32, 512
 # A mark's log odds add up to this within sight, which a speck's do not. Set on generated pictures.
-# Pixels with more than the second figure are doubtful, and an ink has the third's share of a mark.
-_EVIDENCE, _DOUBTFUL, _INK_SHARE = 30.0, -5.0, 0.4
+_EVIDENCE = 20.0
+# The log odds from which a pixel is doubtful, and clear; and the share of a mark that an ink has.
+_DOUBTFUL, _CLEAR, _INK_SHARE = -5.0, 2.0, 0.4
 
 
 def obstacles() -> tuple[str, ...]:
@@ -69,7 +70,8 @@ def _strokes(values: Array) -> tuple[Array, Array]:
 def _marks(values: Array, odds: Array, tissue: Array) -> Array:
     # The network also answers to the sharp edges of a scene, which rise above one side only.
     rise, contrast = _strokes(values)
-    likely = (odds > 0) & (rise > contrast // 8)
+    # Bright speckle beside a mark gets low odds too, so with those a pixel must rise further.
+    likely = (odds > _CLEAR) & (rise > contrast // 8) | (odds > 0) & (rise > contrast // 3)
     # The tissue's own edge can look like a line.
     inner = ~dilated(np.pad(~tissue, 1, constant_values=True), [_CELL // 2] * 2)[1:-1, 1:-1]
     counted = (odds > 0) & inner & (highest(rise, 1) > contrast // 2)

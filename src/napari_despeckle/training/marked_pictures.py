@@ -153,7 +153,8 @@ def _linear(rng: Generator) -> Array:
     scene = np.exp(rng.uniform(0, 0.7) * _anatomy(rng))
     if rng.random() < 0.5:
         things = ndimage.gaussian_filter(things, rng.uniform(0.6, 2))
-        light = scene * (_between(rng, 0.01, 1) + things) / scene.mean()
+        haze = _between(rng, 0.01, 1) * (rng.random() < 0.7)
+        light = scene * (haze + things) / scene.mean()
         seen = rng.poisson(_between(rng, 1, 300) * light) + rng.choice([0, 0.5, 2]) * rng.normal(
             size=light.shape
         )
@@ -167,7 +168,7 @@ def _linear(rng: Generator) -> Array:
             else rng.gamma(looks, 1 / looks, scene.shape)
         )
         seen = (scene * (1 + _between(rng, 1, 30) * things) * noise) ** rng.choice([0.5, 1])
-    return np.maximum(seen / (np.quantile(seen, 0.99) + 1e-3) * rng.uniform(0.4, 1.2), 0)
+    return np.clip(seen / (np.quantile(seen, 0.99) + 1e-3) * rng.uniform(0.4, 1.2), 0, 4)
 
 
 def _layers(rng: Generator) -> Array:
@@ -193,9 +194,9 @@ def speckled_scene(rng: Generator, photographs: scenes.Photographs) -> Array:
     return np.clip(grey + noise - noise.mean(), 0, 1).astype(np.float16)
 
 
-def background(rng: Generator, hard: bool = False) -> Array:
+def background(rng: Generator) -> Array:
     """A picture with no marks, with white at 1."""
-    kind = _layers if hard and rng.random() < 0.4 else _b_mode if rng.random() < 0.7 else _linear
+    kind = _layers if rng.random() < 0.25 else _b_mode if rng.random() < 0.7 else _linear
     picture = kind(rng)
     if rng.random() < 0.12:
         rows, columns = (np.arange(CANVAS) // rng.choice([1, 1, 2, 2.5, 3, 5]) for _ in range(2))
@@ -206,6 +207,10 @@ def background(rng: Generator, hard: bool = False) -> Array:
         angle = rng.integers(4) * np.pi / 2 if rng.random() < 0.6 else rng.uniform(0, 2 * np.pi)
         y, x = np.indices(picture.shape) - CANVAS / 2
         beyond = y * np.sin(angle) + x * np.cos(angle) > rng.uniform(0, 50)
+        if rng.random() < 0.3:
+            # The echo of the probe's face lies along the scan's edge.
+            depth = ndimage.distance_transform_edt(~beyond) / rng.uniform(2, 6)
+            picture = picture + (rng.uniform(0.5, 1) - picture) * np.exp(-(depth**4)) * beyond.any()
         picture = np.where(beyond, rng.choice([0, 0, rng.uniform(0, 0.4)]), picture)
     return picture.astype(np.float16)
 

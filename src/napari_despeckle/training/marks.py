@@ -27,8 +27,8 @@ from napari_despeckle.training.scenes import Photographs
 _BATCH, _RATE = 12, 6e-3
 # Of white. Contrast is relative to the neighbourhood's, but never to less than this.
 _FAINTEST = 0.02
-# Marks are rare, so each of their pixels counts for this many others.
-_WEIGHT_OF_MARKS = 3.0
+# The share of the examples whose marks are small or blurred.
+_HARD = 0.6
 
 
 def _layer(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Sequential:
@@ -78,33 +78,30 @@ def folded(network: MarkNetwork) -> MarkNetwork:
 
 
 def _weights_by_size(marks: Tensor) -> Tensor:
-    """A dot or a caliper has few pixels beside a word, and matters as much."""
+    """Marks are rare. A dot or a caliper has few pixels beside a word, and matters as much."""
     share = functional.avg_pool2d(functional.avg_pool2d(marks, 4), 5, 1, 2)
     return functional.interpolate((0.45 / (share + 1e-6)).clamp(2, 25), scale_factor=4.0)
 
 
-def train(network: MarkNetwork, seed: int, steps: int, bank: int, stage: int) -> MarkNetwork:
-    """Stage 1 adds small and blurred marks and layers that look like lines, and 2 sharp scenes."""
-    hard = stage > 0
-    rng, rate = np.random.default_rng(seed + stage), _RATE / 3**stage
-    pictures, inks = ([make(rng, hard) for _ in range(bank)] for make in (background, drawing))
-    if stage == 2:
-        photographs = Photographs()
-        pictures[::3] = [speckled_scene(rng, photographs) for _ in pictures[::3]]
-    network = network.train().to(memory_format=torch.channels_last)
-    optimiser = torch.optim.AdamW(network.parameters(), rate, weight_decay=0.02)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps, pct_start=0.1)
+def train(seed: int, steps: int, bank: int) -> MarkNetwork:
+    torch.manual_seed(seed)
+    rng, photographs = np.random.default_rng(seed), Photographs()
+    pictures = [background(rng) if i % 3 else speckled_scene(rng, photographs) for i in range(bank)]
+    inks = [drawing(rng, rng.random() < _HARD) for _ in range(bank)]
+    network = MarkNetwork().to(memory_format=torch.channels_last)
+    optimiser = torch.optim.AdamW(network.parameters(), _RATE, weight_decay=0.02)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _RATE, steps, pct_start=0.1)
     losses = []
     for step in range(1, steps + 1):
         batch = [
-            example(rng, pictures[i], inks[j], hard)
+            example(rng, pictures[i], inks[j], rng.random() < _HARD)
             for i, j in rng.integers(bank, size=(_BATCH, 2))
         ]
         image, marks, plain = (
             torch.from_numpy(np.array(part, np.float32))[:, None]
             for part in zip(*batch, strict=True)
         )
-        weight = _weights_by_size(marks) if hard else _WEIGHT_OF_MARKS
+        weight = _weights_by_size(marks)
         loss = functional.binary_cross_entropy_with_logits(
             network(image), marks, plain * (1 + (weight - 1) * marks)
         )
@@ -139,18 +136,14 @@ def export(network: MarkNetwork, path: Path) -> None:
 def main(
     folder: Annotated[Path, typer.Argument(help="For the weights.")],
     seed: Annotated[int, typer.Option(min=0)] = 0,
-    steps: Annotated[int, typer.Option(min=80)] = 8500,
-    bank: Annotated[int, typer.Option(min=3, help="Backgrounds, and drawings.")] = 4000,
+    steps: Annotated[int, typer.Option(min=80)] = 36000,
+    bank: Annotated[int, typer.Option(min=3, help="Backgrounds, and drawings.")] = 12000,
 ) -> None:
     """Trains the network that finds calipers, lines and text."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "marks.onnx"
     torch.set_num_threads(1)
-    torch.manual_seed(seed)
-    network = folded(train(MarkNetwork(), seed, steps, bank, 0))
-    for stage, share in ((1, 4), (2, 6)):
-        network = train(network, seed, steps // share, bank // 3, stage)
-    export(network, path)
+    export(folded(train(seed, steps, bank)), path)
     print(path, sha256(path.read_bytes()).hexdigest())
 
 
