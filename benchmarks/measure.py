@@ -53,4 +53,6 @@ def speckled_photograph(side=512, looks=4, grain=1):
 def unit_of_time():
     """A call of 200 iterations of scikit-image's Chambolle TV on 512²."""
     image = speckled_photograph()
+    # Until glibc has freed a large block, it maps each temporary anew, which doubles the time.
+    np.ones(30 << 20, np.uint8)
     return lambda: denoise_tv_chambolle(image, 50, eps=0, max_num_iter=200)
