@@ -119,7 +119,8 @@ def _doubts(ranked: Sequence[Law], evidence: Evidence, noise: NoiseModel) -> lis
         return [BAD_FIT]
     for rival in ranked[1:]:
         lead = rival.score - best.score
-        if (rival.domain == "log") != (best.domain == "log") and lead < _CLEAR_LEAD:
+        other_kind = (rival.domain == "log") != (best.domain == "log")
+        if (other_kind and lead < _CLEAR_LEAD) or best.mimics(rival):
             kind = "log-compressed" if best.domain == "log" else "linear"
             return [f"The data seem {kind}, but the evidence is weak: set the domain if known."]
         if rival.photons and lead < _CLEAR_OF_DETAIL * (1 - 2 * evidence.fine.share):

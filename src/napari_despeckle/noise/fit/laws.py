@@ -41,6 +41,8 @@ _SKEWS_OF_SPECKLE, _SKEWS_OF_PHOTONS = (0.9, 2.1), (0.8, 3.3)
 _DARKEST_TAIL, _BRIGHTEST_TAIL = -1.2, 0.8
 # From the same B-modes: their scanners' processing leaves less of a dark tail than this.
 _PLAIN_TAIL = -0.25
+# The most by which a display curve beat simulated linear speckle on an offset.
+_MIMICKED = 0.35
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,10 @@ class Law:
     photons: Photons | None = None
     is_curved: bool = False
     """Whether a display curve follows the logarithm."""
+
+    def mimics(self, rival: "Law") -> bool:
+        """Whether the rival may be the true law, though this one scores better."""
+        return self.is_curved and bool(rival.floor) and rival.score - self.score < _MIMICKED
 
     def measurable(self, patches: Patches) -> Patches:
         """Compressed speckle is never faint, so there a quiet patch is a panel or a lumen."""
