@@ -120,3 +120,16 @@ def test_three_clicks_on_the_bin_delete_a_runs_layers_and_not_the_scan(user, vie
         viewer.layers.remove_selected()
         user.settle()
     assert list(viewer.layers) == list(viewer.layers.selection) == user.visible() == [source]
+
+
+@pytest.mark.windowless
+def test_a_run_that_ends_behind_another_scan_leaves_the_selection_alone(user):
+    first, second = (user.viewer.add_image(IMAGE, name=name) for name in "ab")
+    dock = user.open("Despeckle")
+    dock.image.value, dock.method.value = second, "lee"
+    user.settle()
+    dock.controls.run.native.click()
+    dock.image.value = first
+    user.settle()
+    assert not user.viewer.layers["b lee"].visible
+    assert user.viewer.layers.selection.active is first

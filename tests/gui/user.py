@@ -18,10 +18,12 @@ class User:
     def __init__(self, viewer, qtbot):
         self.viewer, self.qtbot = viewer, qtbot
         self.patch = None
-        self.notifications = []
+        self.notifications, self._runners = [], weakref.WeakSet()
 
     def open(self, name):
-        return self.viewer.window.add_plugin_dock_widget("napari-despeckle", name)[1]
+        dock = self.viewer.window.add_plugin_dock_widget("napari-despeckle", name)[1]
+        self._runners.update(dock._runners)
+        return dock
 
     def close(self, dock):
         self.viewer.window.remove_dock_widget(dock.native)
@@ -106,7 +108,9 @@ class User:
         pool, quiet = QThreadPool.globalInstance(), 0
         while quiet < 3:
             self.qtbot.wait(15)
-            quiet = 0 if pool.activeThreadCount() else quiet + 1
+            # A slow handler can use up a wait while a job is yet to start or to be delivered.
+            due = any(runner.busy for runner in self._runners)
+            quiet = 0 if due or pool.activeThreadCount() else quiet + 1
             self.wait(lambda: not pool.activeThreadCount())
 
     def run(self, dock):
@@ -152,6 +156,7 @@ class WindowlessUser(User):
             kind = next(widget for widget in widgets if widget.display_name == name).get_callable()
             self._docks[name] = kind(self.viewer)
             self._docks[name].show()
+            self._runners.update(self._docks[name]._runners)
         return self._docks[name]
 
     def close(self, dock):

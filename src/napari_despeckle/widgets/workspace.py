@@ -308,7 +308,7 @@ class Workspace:
         """Adds or updates a method's layers. `shown` is `plain` with the user's blend."""
         method = plain.asked["method"]
         earlier = [] if keep else outputs.latest_run(self.viewer, source, method, owner)
-        with self.views.changing(insist=False):
+        with self.views.changing(insist=False), placing.keeping_selection(self.viewer):
             layer, maps = outputs.publish(self.viewer, source, shown, earlier, owner)
             self._unblended[layer] = plain
             self.views.keep_maps(layer, maps, update=False)
@@ -320,7 +320,7 @@ class Workspace:
     def publish_sweep(self, source: Any, runs: Sequence[Finished]) -> Any:
         strengths = [run.asked["strength"] for run in runs]
         stacked = Finished.stacked(runs, runs[strengths.index(1)])
-        with self.views.changing(insist=False):
+        with self.views.changing(insist=False), placing.keeping_selection(self.viewer):
             layer, maps = outputs.publish_sweep(self.viewer, source, stacked, strengths)
             self._unblended[layer] = stacked
             self.views.keep_maps(layer, maps, update=False)
