@@ -36,12 +36,12 @@ def time_ratio(call, peer, repeats=5):
     return ours / theirs
 
 
-def open_loop(frames, method, workers=1, **arguments):
+def open_loop(frames, method, **arguments):
     """Surveys a loop, and gives a function that computes one frame of it, as the preview does."""
     settings = Settings.checked({"method": method, **arguments})
     run = Run(Scan.open(frames, None, settings), settings)
     whole = tuple(slice(0, side) for side in run.source.spatial_shape)
-    return lambda index: run.region((index,), whole, workers, lambda _: None)
+    return lambda index: run.region((index,), whole, 1, lambda _: None)
 
 
 def speckled_photograph(side=512, looks=4, grain=1):

@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import ndimage
 
 from napari_despeckle.numerics.compiled import Array
-from napari_despeckle.numerics.morphology import by_cell
+from napari_despeckle.numerics.morphology import by_cell, highest
 from napari_despeckle.numerics.windows import Window
 from napari_despeckle.picture.regions import RINGING
 
@@ -33,7 +32,7 @@ def leaves_speckle(planes: Iterable[tuple[Array, Array, Array]]) -> bool:
         with np.errstate(invalid="ignore", over="ignore"):
             ranges = by_cell(np.maximum, values, _CELL) - by_cell(np.minimum, values, _CELL)
         rough = outside & (ranges > _ROUGH * np.median(ranges[inside]))
-        rough &= ranges > RINGING * ndimage.maximum_filter(np.nan_to_num(ranges), 3)
+        rough &= ranges > RINGING * highest(np.nan_to_num(ranges), 1)
         window = Window.box([_CELL] * 2, rough.shape, None)
         left += int(np.sum(rough & (window.mean(window.mean(rough) > _SOLID) > 0)))
     return left > _NOTABLE * (left + filtered)

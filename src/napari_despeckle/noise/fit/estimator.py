@@ -60,7 +60,7 @@ def estimate(
         return _unmeasured(sample, given, has_room=patches is not None)
 
     evidence = Evidence.of(patches, aspect)
-    ranked = sorted((law for law in laws(evidence) if _allows(given, law)), key=lambda x: x.score)
+    ranked = [law for law in laws(evidence) if _allows(given, law)]
     law = ranked[0] if domain == "auto" else replace(ranked[0], domain=domain)
     patches = law.measurable(patches)
     fits = None if law.photons else _local_fits(crops, patches, frame, law, evidence)

@@ -41,7 +41,7 @@ _SKEWS_OF_SPECKLE, _SKEWS_OF_PHOTONS = (0.9, 2.1), (0.8, 3.3)
 _DARKEST_TAIL, _BRIGHTEST_TAIL = -1.2, 0.8
 # From the same B-modes: their scanners' processing leaves less of a dark tail than this.
 _PLAIN_TAIL = -0.25
-# The most by which a display curve beat simulated linear speckle on an offset.
+# Just above the most by which a display curve beat simulated linear speckle on an offset.
 _MIMICKED = 0.35
 
 
@@ -139,16 +139,18 @@ class _Trial:
 
 
 def laws(evidence: Evidence) -> list[Law]:
+    """The best first."""
     level, rising = _Trial(evidence, np.ones_like), _Trial(evidence, lambda levels: levels)
     pure = rising.as_speckle(min(rising.unevenness, rising.white_unevenness(level)))
     processed = max(evidence.skewness - _PLAIN_TAIL, _PLAIN_TAIL)
-    return [
+    candidates = [
         Law("intensity", pure + _UNLIT_COST * evidence.unlit),
         Law("log", level.as_display() + evidence.stretch * processed),
         _display_curve(evidence),
         _speckle_on_a_floor(evidence),
         *_photons(evidence, level),
     ]
+    return sorted(candidates, key=lambda law: law.score)
 
 
 def _display_curve(evidence: Evidence) -> Law:

@@ -40,7 +40,7 @@ def refuse_signed(crops: Sequence[Crop], domain: str) -> None:
             f"The values swing evenly about one level, as RF data do. {_ENVELOPE} "
             'If they are decibels, set domain="db".'
         )
-    ranked = sorted(laws(evidence), key=lambda law: law.score) if evidence else []
+    ranked = laws(evidence) if evidence else []
     linear = ranked and (ranked[0].domain != "log" or any(map(ranked[0].mimics, ranked)))
     if domain in LINEAR_DOMAINS and not linear:
         raise DespeckleError(
