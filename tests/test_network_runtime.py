@@ -10,17 +10,22 @@ from scenes import GIVEN, noisy
 
 from napari_despeckle import DespeckleError, despeckle
 from napari_despeckle.methods import network_runtime
-from napari_despeckle.numerics import network
+from napari_despeckle.numerics import layers, network
+from napari_despeckle.numerics.compiled import in_threads
+
+GPU, ABSENT_GPU, CPU = "CUDAExecutionProvider", "DmlExecutionProvider", "CPUExecutionProvider"
 
 
 @pytest.fixture
 def opened(monkeypatch):
-    """The options and providers of each session that the test opens."""
+    """The options and providers of each session opened. The processor plays any GPU."""
     calls, real = [], onnxruntime.InferenceSession
 
     def record(weights, options, providers):
         calls.append((options, providers))
-        return real(weights, options, providers=providers[-1:])
+        session = real(weights, options, providers=providers[-1:])
+        session.get_providers = lambda: [name for name in providers if name != ABSENT_GPU]
+        return session
 
     monkeypatch.setattr(onnxruntime, "InferenceSession", record)
     network._session.cache_clear()
@@ -55,28 +60,60 @@ def test_bad_weights_are_named_and_harm_nothing_else(opened, monkeypatch, tmp_pa
     assert despeckle(noisy(), "learned", **GIVEN).image.std() < noisy().std()
 
 
-def test_a_missing_runtime_is_named(opened, monkeypatch):
+def test_it_needs_no_runtime_on_the_processor(opened, monkeypatch):
+    expected = despeckle(noisy(), "learned", **GIVEN).image
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    with pytest.raises(DespeckleError, match="needs onnxruntime"):
-        despeckle(noisy(), "learned", **GIVEN)
+    np.testing.assert_array_equal(despeckle(noisy(), "learned", **GIVEN).image, expected)
 
 
-def test_it_keeps_to_its_workers(opened):
-    despeckle(noisy(), "learned", workers=1, **GIVEN)
-    despeckle(np.stack([noisy()] * 4), "learned", workers=2, **GIVEN)
-    assert [options.intra_op_num_threads for options, _ in opened] == [1]
-    despeckle(noisy(), "learned", workers=2, **GIVEN)
-    assert [options.intra_op_num_threads for options, _ in opened] == [1, 2]
+@pytest.mark.parametrize("shape", [(16, 16), (16, 48), (80, 16), (112, 208), (400, 304)])
+def test_the_layers_give_what_onnxruntime_does(shape):
+    rng, (rows, columns) = np.random.default_rng(0), shape
+    image = rng.normal(size=shape) + 4 * (rng.random(shape) < 0.01)
+    image[5:30, 7:] += 3
+    image[-4:, :9] -= 40
+    deviation = rng.uniform(0.3, 1.2, (rows // 2, columns // 2))
+    traits = rng.uniform(0.1, 1, (6, rows // 16, columns // 16))
+    inputs = {"image": image[None], "deviation": deviation[None], "traits": traits}
+    (expected,) = onnxruntime.InferenceSession(network_runtime.WEIGHTS).run(
+        None, {name: np.float32(values[None]) for name, values in inputs.items()}
+    )
+    found = network_runtime.run_network(image, deviation, traits, 1)
+    np.testing.assert_allclose(found, expected[0, 0], rtol=0, atol=2e-4)
+    np.testing.assert_array_equal(network_runtime.run_network(image, deviation, traits, 3), found)
+
+
+def test_it_keeps_to_its_workers(monkeypatch):
+    asked, frame = set(), noisy(np.full((160, 160), 50.0))
+
+    def record(work, items, workers):
+        asked.add(workers)
+        return in_threads(work, items, workers)
+
+    monkeypatch.setattr(layers, "in_threads", record)
+    despeckle(frame, "learned", workers=1, **GIVEN)
+    despeckle(np.stack([frame] * 4), "learned", workers=2, **GIVEN)
+    assert asked == {1}
+    despeckle(frame, "learned", workers=2, **GIVEN)
+    assert asked == {1, 2}
 
 
 def test_an_installed_gpu_comes_first_and_no_remote_provider_is_used(opened, monkeypatch):
-    names = ["AzureExecutionProvider", "CUDAExecutionProvider", "CPUExecutionProvider"]
+    expected = despeckle(noisy(), "learned", **GIVEN).image
+    names = ["AzureExecutionProvider", GPU, CPU]
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: names)
-    despeckle(noisy(), "learned", workers=1, **GIVEN)
+    monkeypatch.delattr(network_runtime, "despeckled")
+    np.testing.assert_allclose(despeckle(noisy(), "learned", **GIVEN).image, expected, rtol=1e-4)
     assert [providers for _, providers in opened] == [names[1:]]
 
 
-def test_several_threads_get_what_one_does(opened):
+def test_a_runtime_that_finds_no_gpu_is_passed_over(opened, monkeypatch):
+    expected = despeckle(noisy(), "learned", **GIVEN).image
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [ABSENT_GPU, CPU])
+    np.testing.assert_array_equal(despeckle(noisy(), "learned", **GIVEN).image, expected)
+
+
+def test_several_threads_get_what_one_does():
     images = [noisy(np.full((60 + 9 * seed, 90), 50.0), seed=seed) for seed in range(8)]
 
     def run(image):
@@ -84,6 +121,5 @@ def test_several_threads_get_what_one_does(opened):
 
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(run, images))
-    assert len(opened) == 1
     for image, found in zip(images, together, strict=True):
         np.testing.assert_array_equal(found, run(image))

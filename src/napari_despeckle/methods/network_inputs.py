@@ -1,4 +1,4 @@
-"""What the network of `learned` is told, in training and in use.
+"""What the network of `learned` is told, and its constants, in training and in use.
 
 | Input | Size | Content |
 |---|---|---|
@@ -18,6 +18,18 @@ COARSEST_GRAIN = 12.0
 _SKEWS = (0.1, 1.6)
 _LEAST_DEVIATION = 0.03
 _MOST_TILT = 0.8
+
+LEAK = 0.1
+# In noise deviations. A larger difference says no more, and would swamp its neighbours.
+LARGEST_DIFFERENCE = 24.0
+LARGEST_EXPONENT = 2.5
+# The ripple, in noise deviations, and the blur that replaces it: first beside edges, then over wide
+# areas. They were fitted for texture and flicker on white speckle.
+CALMING = ((0.08, 2, 2), (0.05, 3, 4))
+# In linear data, a share of any larger deviation is a contrast that matters.
+LARGEST_LINEAR_UNIT = 0.6
+# These bring the inputs and the outputs near a deviation of 1.
+BAND_GAIN, ADDITION_GAIN = 1.7, 0.4
 
 Values = Array | float
 

@@ -1,22 +1,36 @@
-"""The network of `learned`."""
+"""The network of `learned`: on a GPU through onnxruntime, or else on the package's own layers.
 
+Those use Winograd's convolution, which onnxruntime lacks on a processor.
+"""
+
+from functools import cache
 from pathlib import Path
 
-from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.methods.network_bands import despeckled
+from napari_despeckle.methods.network_core import UNet
+from napari_despeckle.numerics.compiled import Array, single
 from napari_despeckle.numerics.network import Network
+from napari_despeckle.numerics.onnx_file import convolutions
 
 WEIGHTS = Path(__file__).with_name("learned.onnx")
-# A network with one changed byte still loads, and gives a wrong image.
 WEIGHTS_SHA256 = "38e6bd52564d92f7b2925e5f55eba23f1024680e112fc3897f14d56309bf1da4"
 
 _WAY_OUT = "Reinstall napari-despeckle, or use another method, such as block_matching."
 
 
+@cache
+def _core(network: Network) -> UNet:
+    return UNet(convolutions(network.content()))
+
+
 def run_network(image: Array, deviation: Array, traits: Array, workers: int) -> Array:
     """The image without its noise. `network_inputs` describes the arguments."""
+    network = Network("learned", WEIGHTS, WEIGHTS_SHA256, _WAY_OUT)
+    if not network.has_gpu():
+        return despeckled(_core(network), single(image), single(deviation), single(traits), workers)
     inputs = {
         "image": image[None, None],
         "deviation": deviation[None, None],
         "traits": traits[None],
     }
-    return Network("learned", WEIGHTS, WEIGHTS_SHA256, _WAY_OUT).run(inputs, workers)[0, 0]
+    return network.run(inputs)[0, 0]

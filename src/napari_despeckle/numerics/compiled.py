@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
-from functools import cache
+from functools import cache, partial
 from math import prod
 from pathlib import Path
 from typing import Any, TypeVar
@@ -94,10 +94,13 @@ def single(array: Any) -> Array:
     return np.require(array, np.float32, ["C", "W", "E"])
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> Array:
+def _aligned(allocate: Callable[..., Array], shape: tuple[int, ...]) -> Array:
     """Float32 memory that starts on a cache line, so that no vector straddles two."""
-    room = np.zeros(prod(shape) + 16, np.float32)
+    room = allocate(prod(shape) + 16, np.float32)
     return room[-room.ctypes.data % 64 // 4 :][: prod(shape)].reshape(shape)
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
 
 
 def shared_pool() -> ThreadPoolExecutor:

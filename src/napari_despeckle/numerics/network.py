@@ -34,6 +34,14 @@ def _runtime() -> Any:
     return onnxruntime
 
 
+def _gpus() -> list[str]:
+    """The providers of the installed onnxruntime that run on a GPU."""
+    try:
+        return [name for name in _GPUS if name in _runtime().get_available_providers()]
+    except ImportError:
+        return []
+
+
 @dataclass(frozen=True)
 class Network:
     name: str
@@ -54,18 +62,22 @@ class Network:
             raise DespeckleError(f"{whose} in {self.weights} are damaged. {self.way_out}")
         return content
 
-    def session(self, workers: int) -> Any:
+    def session(self) -> Any:
         try:
             with _opening:
-                return _session(self, workers, os.getpid())
+                return _session(self, os.getpid())
         except ImportError as error:
             raise DespeckleError(
                 f"{self.name} needs onnxruntime, which cannot be imported: {error}. {self.way_out}"
             ) from error
 
-    def run(self, inputs: dict[str, Array], workers: int) -> Array:
+    def has_gpu(self) -> bool:
+        """A runtime that was built for a GPU falls back on the processor if it finds none."""
+        return bool(_gpus()) and self.session().get_providers() != [_CPU]
+
+    def run(self, inputs: dict[str, Array]) -> Array:
         """Its one output."""
-        session, options = self.session(workers), _runtime().RunOptions()
+        session, options = self.session(), _runtime().RunOptions()
         if inputs["image"].size > _MOST_PIXELS_KEPT:
             options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
         # Not every GPU provider may be entered from two threads.
@@ -74,19 +86,16 @@ class Network:
 
 
 @cache
-def _session(network: Network, workers: int, process: int) -> Any:
-    """One for each `process`, because a fork does not bring a session's threads along."""
+def _session(network: Network, process: int) -> Any:
+    """One for each `process`, because a GPU's state does not survive a fork."""
     runtime = _runtime()
     # For Windows' own tracing, which ignores the switch, and for a runtime that started before it.
     runtime.disable_telemetry_events()
     for note in telemetry.notes():
         # A cluster's worker has no result to put it in.
         logging.getLogger(__name__).warning(note)
-    gpus = [name for name in _GPUS if name in runtime.get_available_providers()]
     options = runtime.SessionOptions()
-    options.intra_op_num_threads, options.inter_op_num_threads = workers, 1
-    # Idle threads would go on spinning, on the cores that the rest of the pipeline needs.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
     # A plan of memory is kept for each size of block, and DirectML allows none.
     options.enable_mem_pattern = False
-    return runtime.InferenceSession(network.content(), options, providers=[*gpus, _CPU])
+    return runtime.InferenceSession(network.content(), options, providers=[*_gpus(), _CPU])

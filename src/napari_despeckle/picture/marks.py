@@ -27,7 +27,7 @@ _DOUBTFUL, _CLEAR, _INK_SHARE = -5.0, 2.0, 0.4
 def obstacles() -> tuple[str, ...]:
     """Why marks cannot be found, as a note."""
     try:
-        NETWORK.session(1)
+        NETWORK.session()
     except DespeckleError as error:
         return (f"Calipers and text on the tissue are filtered like the rest. {error}",)
     return ()
@@ -46,7 +46,7 @@ def find_marks(values: Array, tissue: Array, black: float, white: float) -> Arra
         part = values[first : min(start + _ROWS + _SIGHT, bottom), span]
         shown = np.minimum(part - f32(black), f32(2 * (white - black))) / f32(white - black)
         padded = np.pad(shown, [(0, -side % _CELL) for side in part.shape], "edge")
-        found = NETWORK.run({"image": padded[None, None]}, 1)[0, 0, : len(part), : part.shape[1]]
+        found = NETWORK.run({"image": padded[None, None]})[0, 0, : len(part), : part.shape[1]]
         found = found[start - first :][:_ROWS]
         odds[start : start + len(found), span] = found
     marks = odds > 0

@@ -11,22 +11,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from napari_despeckle.methods.network_inputs import TRAITS
+from napari_despeckle.methods.network_inputs import (
+    ADDITION_GAIN,
+    BAND_GAIN,
+    CALMING,
+    LARGEST_DIFFERENCE,
+    LARGEST_EXPONENT,
+    LARGEST_LINEAR_UNIT,
+    LEAK,
+    TRAITS,
+)
 
 _WIDTHS = (32, 64, 64, 64)
 _BLOCKS_DOWN, _BLOCKS_UP = (0, 1, 1, 1), (1, 1, 1)
 _TRAIT_WIDTH = 32
-_LEAK = 0.1
-# In noise deviations. A larger difference says no more, and would swamp its neighbours.
-_LARGEST_DIFFERENCE = 24.0
-_LARGEST_EXPONENT = 2.5
-# The ripple, in noise deviations, and the blur that replaces it: first beside edges, then over wide
-# areas. They were fitted for texture and flicker on white speckle.
-_CALMING = ((0.08, 2, 2), (0.05, 3, 4))
-# In linear data, a share of any larger deviation is a contrast that matters.
-_LARGEST_LINEAR_UNIT = 0.6
-# These bring the inputs and the outputs near a deviation of 1.
-_BAND_GAIN, _ADDITION_GAIN = 1.7, 0.4
 # Kernels that each pick one pixel of a square of four.
 _PHASES = torch.eye(4).view(4, 1, 2, 2)
 
@@ -81,7 +79,7 @@ class Enlarge(nn.Module):
 
 def _bend(x: Tensor) -> Tensor:
     """Leaky, because plain rectifiers die under Muon's steps."""
-    return functional.leaky_relu(x, _LEAK, inplace=True)
+    return functional.leaky_relu(x, LEAK, inplace=True)
 
 
 def _repeat(x: Tensor, times: int) -> Tensor:
@@ -172,13 +170,13 @@ class Network(nn.Module):
         if torch.onnx.is_in_onnx_export():
             skew, linear = _repeat(skew, 8), _repeat(linear, 8)
         # Means of the intensity are less noisy than means of its logarithm.
-        exponent = (middle * (skew / deviation)).clamp(max=_LARGEST_EXPONENT)
-        differences = torch.cat([fine, *bands], 1) * (_BAND_GAIN / deviation)
+        exponent = (middle * (skew / deviation)).clamp(max=LARGEST_EXPONENT)
+        differences = torch.cat([fine, *bands], 1) * (BAND_GAIN / deviation)
         features = torch.cat([differences, (exponent.exp() - 1) / skew], 1)
-        features = features.clamp(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
+        features = features.clamp(-LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
 
         gates, additions = self._decide(features, traits).contiguous().split([7, 5], 1)
-        gates, additions = torch.sigmoid(gates - 1), additions * (_ADDITION_GAIN * deviation)
+        gates, additions = torch.sigmoid(gates - 1), additions * (ADDITION_GAIN * deviation)
         coarse = blurs[3] + additions[:, :1]
         for index, band in enumerate(bands):
             coarse = coarse + gates[:, index : index + 1] * band
@@ -187,8 +185,8 @@ class Network(nn.Module):
         if self.training:
             return estimate
         # The loss hardly sees a faint ripple, but the eye does when a loop plays.
-        unit = deviation - linear * functional.relu(deviation - _LARGEST_LINEAR_UNIT)
-        for ripple, levels, passes in _CALMING:
+        unit = deviation - linear * functional.relu(deviation - LARGEST_LINEAR_UNIT)
+        for ripple, levels, passes in CALMING:
             estimate = _calmed(estimate, ripple * unit, levels, passes)
         return estimate
 
@@ -199,7 +197,7 @@ class Network(nn.Module):
         for level, blocks in enumerate(self.encoders):
             if level:
                 skips.append(x)
-                x = self.downs[level - 1](x if level > 1 else functional.leaky_relu(x, _LEAK))
+                x = self.downs[level - 1](x if level > 1 else functional.leaky_relu(x, LEAK))
             for block in blocks:
                 x = block(x, traits)
         for level in reversed(range(len(skips))):
