@@ -2,16 +2,18 @@
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import onnxruntime
 import pytest
-from scenes import GIVEN, noisy
+from scenes import GIVEN, noisy, photographs
 
 from napari_despeckle import DespeckleError, despeckle
 from napari_despeckle.methods import network_runtime
 from napari_despeckle.numerics import layers, network
 from napari_despeckle.numerics.compiled import in_threads
+from napari_despeckle.numerics.morphology import dilated
 
 GPU, ABSENT_GPU, CPU = "CUDAExecutionProvider", "DmlExecutionProvider", "CPUExecutionProvider"
 
@@ -78,9 +80,23 @@ def test_the_layers_give_what_onnxruntime_does(shape):
     (expected,) = onnxruntime.InferenceSession(network_runtime.WEIGHTS).run(
         None, {name: np.float32(values[None]) for name, values in inputs.items()}
     )
-    found = network_runtime.run_network(image, deviation, traits, 1)
-    np.testing.assert_allclose(found, expected[0, 0], rtol=0, atol=2e-4)
-    np.testing.assert_array_equal(network_runtime.run_network(image, deviation, traits, 3), found)
+    run = partial(network_runtime.run_network, image, deviation, traits, traits[0] > 0)
+    np.testing.assert_allclose(run(1), expected[0, 0], rtol=0, atol=2e-4)
+    np.testing.assert_array_equal(run(3), run(1))
+
+
+def test_leaving_out_the_surround_costs_a_sector_s_edge_nothing(monkeypatch):
+    clean = np.tile(photographs()[0], (3, 3))[:320, :400]
+    rows, columns = np.indices(clean.shape)
+    sector = (np.hypot(rows, columns - 200) < 300) & (abs(columns - 200) < 0.7 * rows)
+
+    def error():
+        found = despeckle(noisy(clean), "learned", mask=sector, **GIVEN).image
+        return np.mean(np.square(found - clean)[sector & dilated(~sector, (8, 8))])
+
+    spared = error()
+    monkeypatch.setattr(network_runtime, "dilated", lambda wanted, _: np.ones_like(wanted))
+    assert 0 < abs(10 * np.log10(spared / error())) < 0.05
 
 
 def test_it_keeps_to_its_workers(monkeypatch):

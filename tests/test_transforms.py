@@ -12,7 +12,7 @@ from napari_despeckle.noise.simulate import speckle
 from napari_despeckle.numerics import pyramid
 from napari_despeckle.numerics.curvelet_frame import padded_for_curvelets
 from napari_despeckle.numerics.fusion import reweighted_step
-from napari_despeckle.numerics.morphology import dilated, grown
+from napari_despeckle.numerics.morphology import between, dilated, grown, highest, over_box
 from napari_despeckle.numerics.shrinkage import douglas_rachford_step
 from napari_despeckle.numerics.wavelets import WaveletGrid
 
@@ -167,6 +167,15 @@ def test_the_pyramid_is_centred_and_knows_its_noise():
 def test_morphology_agrees_with_scipy(radii, width):
     seeds, box = RNG.random((40, width)) < 0.02, np.ones([2 * radius + 1 for radius in radii])
     np.testing.assert_array_equal(dilated(seeds, radii), ndimage.binary_dilation(seeds, box))
+    counts = seeds.view(np.uint8)
+    expected = ndimage.correlate(counts, box, mode="constant")
+    np.testing.assert_array_equal(over_box(np.add, counts, radii, 0), expected)
+    values = RNG.normal(size=seeds.shape)
+    expected = ndimage.maximum_filter(values, 2 * radii[1] + 1)
+    np.testing.assert_array_equal(highest(values, radii[1]), expected)
+    for axis in (0, 1):
+        ahead, behind = seeds.cumsum(axis), np.flip(np.flip(seeds, axis).cumsum(axis), axis)
+        np.testing.assert_array_equal(between(seeds, axis), ahead * behind > 0)
     within = RNG.random(seeds.shape) < 0.5
     expected = ndimage.binary_dilation(seeds, np.ones((3, 3)), 4, within)
     np.testing.assert_array_equal(grown(seeds, within, 4), expected)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
 from math import ceil, log, sqrt
 
 import numpy as np
@@ -38,7 +37,10 @@ def _point_targets(block: Block, log_f: Array, w: Array, limit: Array) -> tuple[
     """Where they are, and the estimate without them."""
     # A point target fits into this ring, and any line crosses it.
     radii = [ceil(size) + 1 for size in block.noise.grain[-2:]]
-    background = np.minimum(w, reduce(np.maximum, _ring(w, radii)))
+    background = np.full_like(w, -np.inf)
+    for around in _ring(w, radii):
+        np.maximum(background, around, out=background)
+    np.minimum(background, w, out=background)
     targets = log_f - background > limit
     if block.noise.domain != "log" and np.ptp(w) > _GLARE:
         dim, crossings = w - f32(_GLARE), np.zeros(w.shape, np.uint8)
@@ -54,7 +56,8 @@ def _despeckled(block: Block) -> Array:
     if log_f.ndim == 3:
         w = mean_logarithm_of_volume(log_f, block.part(0.05, 0.9))
     else:
-        plane = Plane(log_f, block.local, single(noise.log_deviation), noise.grain, block.origin)
+        pure = single(noise.log_deviation)
+        plane = Plane(log_f, block.local, pure, noise.grain, block.origin, block.valid)
         w = mean_logarithm(plane, block)
     block.progress(0.9)
 

@@ -10,6 +10,7 @@ from napari_despeckle.methods.network_core import UNet
 from napari_despeckle.numerics.cells import cell_means, enlarged
 from napari_despeckle.numerics.compiled import Array, aligned_empty, f32
 from napari_despeckle.numerics.layer_kernels import GROUP
+from napari_despeckle.numerics.layers import Area
 from napari_despeckle.numerics.windows import Window
 
 
@@ -46,15 +47,16 @@ def _calmed(estimate: Array, faint: Array, levels: int, passes: int) -> Array:
     return np.add(blur, ripple, out=blur)
 
 
-def despeckled(core: UNet, image: Array, deviation: Array, traits: Array, workers: int) -> Array:
-    """`network_inputs` describes the arguments."""
+def despeckled(core: UNet, image: Array, deviation: Array, traits: Array, area: Area) -> Array:
+    """`network_inputs` describes the arguments. Outside `area` the estimate is a wide mean."""
     levels = [_halve(image)]
     while len(levels) < 4:
         levels.append(_halve(levels[-1]))
     levels[-1] = _smooth(levels[-1])
     blurs = [enlarged(level, 2**times) for times, level in enumerate(levels)]
-    skew, linear = (
-        trait.repeat(fixed.CELL // 2, 1).repeat(fixed.CELL // 2, 0) for trait in traits[:2]
+    skew, linear, live = (
+        by_cell.repeat(fixed.CELL // 2, 1).repeat(fixed.CELL // 2, 0)
+        for by_cell in (*traits[:2], area.live)
     )
     bands = np.stack([*_phases(image - enlarged(blurs[0], 2)), *blurs[:3]])
     for band, coarser in zip(bands[4:], blurs[1:], strict=True):
@@ -71,14 +73,14 @@ def despeckled(core: UNet, image: Array, deviation: Array, traits: Array, worker
     means /= skew
     features.clip(-fixed.LARGEST_DIFFERENCE, fixed.LARGEST_DIFFERENCE, out=features)
 
-    core(planes, traits, workers)
+    core(planes, traits, area)
     gates, additions, _ = np.split(planes, [len(bands), len(bands) + 5])
     # The sigmoid of one less, in a form that cannot overflow.
     gates *= f32(0.5)
     gates -= f32(0.5)
     np.tanh(gates, out=gates)
     gates += 1
-    gates *= f32(0.5)
+    gates *= live * f32(0.5)
     additions *= f32(fixed.ADDITION_GAIN) * deviation
     estimate = enlarged(blurs[3] + additions[0] + (gates[:3] * bands[4:]).sum(0), 2)
     for index, phase in enumerate(_phases(estimate)):

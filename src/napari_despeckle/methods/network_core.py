@@ -8,7 +8,7 @@ import numpy as np
 from napari_despeckle.methods.network_inputs import LEAK
 from napari_despeckle.numerics.compiled import Array, aligned_empty
 from napari_despeckle.numerics.layer_kernels import GROUP, transpose
-from napari_despeckle.numerics.layers import Convolution, Mixture, widened
+from napari_despeckle.numerics.layers import Area, Convolution, Mixture, widened
 
 _LEVELS = 4
 
@@ -25,11 +25,11 @@ class UNet:
         )
         self._mixtures["ups.0.mix"] = Mixture(kernel, bias)
 
-    def __call__(self, planes: Array, traits: Array, workers: int) -> None:
+    def __call__(self, planes: Array, traits: Array, area: Area) -> None:
         """`planes` holds `GROUP` channels, the features first. The outputs take their place."""
         convolve, mix = self._convolutions, self._mixtures
-        embedded = mix["embed.0"](widened(np.moveaxis(traits, 0, -1)), workers)
-        embedded = mix["embed.2"](embedded, workers, leak=0)
+        embedded = mix["embed.0"](widened(np.moveaxis(traits, 0, -1)), area)
+        embedded = mix["embed.2"](embedded, area, leak=0)
         # One block, which the allocator keeps for the next frame, and whose parts stay cached.
         finest, spare = aligned_empty((2, *planes.shape[1:], self._width))
 
@@ -37,19 +37,19 @@ class UNet:
             return spare.ravel()[: prod(shape)].reshape(shape)
 
         def add_residual(name: str, x: Array) -> None:
-            gains = mix[f"{name}.gains"](embedded, workers, leak=0)
-            hidden = convolve[f"{name}.first"](x, lent(*x.shape), workers, leak=LEAK, gains=gains)
-            convolve[f"{name}.second"](hidden, x, workers, adds=True)
+            gains = mix[f"{name}.gains"](embedded, area, leak=0)
+            hidden = convolve[f"{name}.first"](x, lent(*x.shape), area, leak=LEAK, gains=gains)
+            convolve[f"{name}.second"](hidden, x, area, adds=True)
 
         pixels = lent(*planes.shape[1:], GROUP)
         transpose(planes.reshape(GROUP, -1), pixels.reshape(-1, GROUP))
-        maps = [convolve["enter"](pixels, finest, workers)]
+        maps = [convolve["enter"](pixels, finest, area)]
         for level in range(1, _LEVELS):
             down = mix[f"downs.{level - 1}"]
-            maps.append(down(maps[-1], workers, leak=LEAK if level == 1 else 1))
+            maps.append(down(maps[-1], area, leak=LEAK if level == 1 else 1))
             add_residual(f"encoders.{level}.0", maps[level])
         for level in reversed(range(_LEVELS - 1)):
-            mix[f"ups.{level}.mix"](maps.pop(), workers, onto=maps[level])
+            mix[f"ups.{level}.mix"](maps.pop(), area, onto=maps[level])
             add_residual(f"decoders.{level}.0", maps[level])
-        convolve["leave"](finest, pixels, workers)
+        convolve["leave"](finest, pixels, area)
         transpose(pixels.reshape(-1, GROUP), planes.reshape(GROUP, -1))

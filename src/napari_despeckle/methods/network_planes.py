@@ -10,6 +10,7 @@ from napari_despeckle.methods.block import Block
 from napari_despeckle.methods.network_inputs import CELL, traits
 from napari_despeckle.methods.network_runtime import run_network
 from napari_despeckle.noise.local import LocalNoise
+from napari_despeckle.numerics.cells import cell_means
 from napari_despeckle.numerics.compiled import Array, f32, single
 
 # Coarser grain is filtered at a smaller size, where the network sees more grains at once.
@@ -30,6 +31,7 @@ class Plane:
     grain: tuple[float, ...]
     """The typical one."""
     origin: tuple[int, ...]
+    valid: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,12 @@ class _Grid:
         if values.size == 1:
             down, across = (n + sum(ends) for n, ends in zip(self.shape, self.padding, strict=True))
             return np.full((down // rows, across // columns), values.item(), np.float32)
-        padded = np.pad(np.broadcast_to(single(values), self.shape), self.padding, "symmetric")
-        if rows == columns == 1:
-            return padded
-        return np.asarray(Image.fromarray(padded).reduce((columns, rows)))
+        padded = np.pad(np.broadcast_to(values, self.shape), self.padding, "symmetric")
+        square = min(rows, columns)
+        means = cell_means(single(padded), square)
+        if rows == columns:
+            return means
+        return np.asarray(Image.fromarray(means).reduce((columns // square, rows // square)))
 
     def restore(self, values: Array) -> Array:
         """From the network's pixels to the plane's."""
@@ -83,4 +87,5 @@ def mean_logarithm(plane: Plane, block: Block) -> Array:
         grid.means(local.tilt, CELL),
     )
     told = grid.means(deviation, 2) * f32(sqrt(min(block.strength, MOST_STRENGTH)))
-    return grid.restore(run_network(grid.means(plane.image, 1), told, kinds, block.workers))
+    wanted = grid.means(np.ones(1) if plane.valid is None else plane.valid, CELL) > 0
+    return grid.restore(run_network(grid.means(plane.image, 1), told, kinds, wanted, block.workers))

@@ -9,6 +9,8 @@ from pathlib import Path
 from napari_despeckle.methods.network_bands import despeckled
 from napari_despeckle.methods.network_core import UNet
 from napari_despeckle.numerics.compiled import Array, single
+from napari_despeckle.numerics.layers import Area
+from napari_despeckle.numerics.morphology import dilated
 from napari_despeckle.numerics.network import Network
 from napari_despeckle.numerics.onnx_file import convolutions
 
@@ -23,11 +25,17 @@ def _core(network: Network) -> UNet:
     return UNet(convolutions(network.content()))
 
 
-def run_network(image: Array, deviation: Array, traits: Array, workers: int) -> Array:
-    """The image without its noise. `network_inputs` describes the arguments."""
+def run_network(
+    image: Array, deviation: Array, traits: Array, wanted: Array, workers: int
+) -> Array:
+    """The image without its noise. `network_inputs` describes the arguments.
+
+    Only the cells that are `wanted` need be right.
+    """
     network = Network("learned", WEIGHTS, WEIGHTS_SHA256, _WAY_OUT)
     if not network.has_gpu():
-        return despeckled(_core(network), single(image), single(deviation), single(traits), workers)
+        area = Area(dilated(wanted, (1, 1)), workers)
+        return despeckled(_core(network), single(image), single(deviation), single(traits), area)
     inputs = {
         "image": image[None, None],
         "deviation": deviation[None, None],

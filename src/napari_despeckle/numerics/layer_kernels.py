@@ -1,7 +1,7 @@
 """The convolutions of a network, on float32 arrays of (row, column, channel).
 
-Channels come in groups of `GROUP`. Each kernel does a range of its work, so that threads can share
-it, and takes that a batch at a time through `room`, which stays in the processor's cache.
+Channels come in groups of `GROUP`. A kernel is given a list of places, so that threads can share a
+map, and takes them a batch at a time through `room`, which stays in the processor's cache.
 """
 
 from math import sqrt
@@ -147,40 +147,38 @@ def _ask_for(array: Array, top: int, left: int, rows: int, turn: int) -> None:
 @kernel
 def convolve(
     x: Array,
+    corners: Array,
     matrices: Array,
     bias: Array,
+    live: Array,
+    halvings: int,
     leak: float,
     gains: Array,
     adds: bool,
     out: Array,
-    first: int,
-    stop: int,
     room: Array,
 ) -> None:
-    """A range of tiles of a 3 x 3 convolution, with zeros around `x`.
+    """The tiles at some corners of a 3 x 3 convolution, with zeros around `x`.
 
     If there are `gains`, by cell, the sums are rectified and multiplied by them. If it `adds`, they
     are added to `out`. `room` has 38 slots, each for a batch of pixels.
     """
     rows, columns, channels = out.shape
-    across, slot, line = -(-columns // TILE), room.shape[1], SPAN * GROUP
-    pitch, halvings = max(x.shape[2], matrices.shape[1] * PANEL), 0
-    while 0 < len(gains) << halvings < rows:
-        halvings += 1
+    slot, line = room.shape[1], SPAN * GROUP
+    pitch = max(x.shape[2], matrices.shape[1] * PANEL)
     flat, square = room.reshape(-1), room[-1]
-    for start in range(first, stop, BATCH):
-        count = min(BATCH, stop - start)
-        for tile in range(count):
-            top, left = (start + tile) // across * TILE, (start + tile) % across * TILE
+    for start in range(0, len(corners), BATCH):
+        batch, later = corners[start : start + BATCH], corners[min(start + BATCH, len(corners) - 1)]
+        for tile in range(len(batch)):
+            top, left = batch[tile, 0], batch[tile, 1]
             _gather(x, top - 1, left - 1, square, flat, slot + tile * pitch, slot)
         # Each product goes into the slot that the last one has freed.
-        here, later = divmod(start, across), divmod(start + BATCH, across)
         for point in range(SPAN * SPAN):
-            _ask_for(out, here[0] * TILE, here[1] * TILE, TILE, point)
-            _ask_for(x, later[0] * TILE - 1, later[1] * TILE, SPAN, point)
+            _ask_for(out, batch[0, 0], batch[0, 1], TILE, point)
+            _ask_for(x, later[0] - 1, later[1], SPAN, point)
             _multiply(flat, (point + 1) * slot, point * slot, pitch, matrices[point])
-        for tile in range(count):
-            top, left = (start + tile) // across * TILE, (start + tile) % across * TILE
+        for tile in range(len(batch)):
+            top, left = batch[tile, 0], batch[tile, 1]
             for group in range(0, channels, GROUP):
                 for j in range(SPAN):
                     points = _read_six(flat, j * slot + tile * pitch + group, SPAN * slot)
@@ -188,56 +186,67 @@ def convolve(
                 for i in range(min(TILE, rows - top)):
                     _from_points(_read_six(square, i * line, GROUP), square, 0, GROUP)
                     for j in range(min(TILE, columns - left)):
+                        cell = (top + i >> halvings) * live.shape[1] + (left + j >> halvings)
+                        if not live.flat[cell]:
+                            continue
                         value = _read(square, j * GROUP) + _read(bias, group)
-                        at = ((top + i) * columns + left + j) * channels + group
                         if gains.size:
-                            place = (top + i >> halvings) * gains.shape[1] + (left + j >> halvings)
-                            gain = _read(gains, place * channels + group)
+                            gain = _read(gains, cell * channels + group)
                             value = larger(value, value * leak) * gain
+                        at = ((top + i) * columns + left + j) * channels + group
                         write(out, at, value + _read(out, at) if adds else value)
 
 
 @kernel
 def mix(
     x: Array,
+    places: Array,
     matrix: Array,
     bias: Array,
     leak: float,
     adds: bool,
     out: Array,
-    first: int,
-    stop: int,
     room: Array,
 ) -> None:
-    """Rectifies `x`, and multiplies the channels of each of its squares by a matrix.
+    """Rectifies `x`, and multiplies the channels of some of its squares by a matrix.
 
     A square is one pixel, or four if `out` is half the size. If `out` is twice the size, the
-    product holds the four new pixels, or one for them all. The range is in rows of the smaller map.
+    product holds the four new pixels, or one for them all. `places` lie in the smaller map.
     """
     inputs, outputs = x.shape[2], out.shape[2]
     shrink, grow = max(len(x) // len(out), 1), max(len(out) // len(x), 1)
-    columns, run, apart = x.shape[1] // shrink, shrink * inputs, outputs * (bias.size > outputs)
+    run, apart = shrink * inputs, outputs * (bias.size > outputs)
     pitch, slot, flat = max(shrink * run, len(matrix) * PANEL), room.shape[1], room.reshape(-1)
-    for row in range(first, stop):
-        for start in range(0, columns, BATCH):
-            count = min(BATCH, columns - start)
-            for i in range(shrink):
-                for pixel in range(count):
-                    at = ((row * shrink + i) * columns + start + pixel) * run
-                    for group in range(0, run, GROUP):
-                        value = _read(x, at + group)
-                        write(flat, pixel * pitch + i * run + group, larger(value, value * leak))
-            _multiply(flat, 0, slot, pitch, matrix)
-            for i in range(grow):
-                for pixel in range(count):
-                    for j in range(grow):
-                        at = (row * grow + i) * out.shape[1] + (start + pixel) * grow + j
-                        for group in range(0, outputs, GROUP):
-                            own = (i * grow + j) * apart + group
-                            value = _read(flat, slot + pixel * pitch + own) + _read(bias, own)
-                            if adds:
-                                value += _read(out, at * outputs + group)
-                            write(out, at * outputs + group, value)
+    for start in range(0, len(places), BATCH):
+        batch = places[start : start + BATCH]
+        for i in range(shrink):
+            for pixel in range(len(batch)):
+                row, column = batch[pixel, 0] * shrink + i, batch[pixel, 1] * shrink
+                for group in range(0, run, GROUP):
+                    value = _read(x, (row * x.shape[1] + column) * inputs + group)
+                    write(flat, pixel * pitch + i * run + group, larger(value, value * leak))
+        _multiply(flat, 0, slot, pitch, matrix)
+        for i in range(grow):
+            for pixel in range(len(batch)):
+                row, column = batch[pixel, 0] * grow + i, batch[pixel, 1] * grow
+                for j in range(grow):
+                    at = (row * out.shape[1] + column + j) * outputs
+                    for group in range(0, outputs, GROUP):
+                        own = (i * grow + j) * apart + group
+                        value = _read(flat, slot + pixel * pitch + own) + _read(bias, own)
+                        write(out, at + group, value + _read(out, at + group) if adds else value)
+
+
+@kernel
+def clear(live: Array, out: Array) -> None:
+    """Zeros the cells of `out` that are not live."""
+    side = len(out) // len(live)
+    run = side * out.shape[2]
+    for row in range(len(out)):
+        cells, line = live[row // side], out[row].reshape(-1)
+        for cell in range(cells.size):
+            if not cells[cell]:
+                line[cell * run : (cell + 1) * run] = 0
 
 
 @kernel

@@ -8,29 +8,33 @@ import numpy as np
 from napari_despeckle.numerics.compiled import Array, kernel
 
 
+def over_box(operation: np.ufunc, values: Array, radii: Sequence[int], outside: int) -> Array:
+    """`values` reduced over a box of 2 radius + 1 pixels along each axis.
+
+    Runs are doubled along the flattened array, where NumPy is quickest.
+    """
+    shape = [length + 2 * radius for length, radius in zip(values.shape, radii, strict=True)]
+    padded = np.full(shape, outside, values.dtype)
+    padded[tuple(slice(r, r + n) for n, r in zip(values.shape, radii, strict=True))] = values
+    total = padded.ravel()
+    for radius, stride in zip(radii, padded.strides, strict=True):
+        runs, step, covered = total, stride // values.itemsize, 1
+        for bit in range(radius.bit_length()):
+            runs = operation(runs[: -step << bit], runs[step << bit :])
+            if radius >> bit & 1:
+                further = runs[covered * step :]
+                total, covered = operation(total[: further.size], further), covered + (2 << bit)
+    return np.ndarray(values.shape, values.dtype, total, 0, padded.strides).copy()
+
+
 def dilated(area: Array, radii: Sequence[int]) -> Array:
     """By a box of 2 radius + 1 pixels along each axis."""
-    area = area.copy()
-    for axis, radius in enumerate(radii):
-        lines, reached = area.swapaxes(0, axis), 0
-        while reached < radius:
-            shift = min(reached + 1, radius - reached)
-            before = lines.copy(order="K")
-            lines[shift:] |= before[:-shift]
-            lines[:-shift] |= before[shift:]
-            reached += shift
-    return area
+    return over_box(np.bitwise_or, area.view(np.uint8), radii, 0).view(bool)
 
 
 def highest(values: Array, radius: int) -> Array:
-    """The maximum over a square of a plane. The radius is odd."""
-    values = values.copy()
-    for lines in (values, values.T):
-        for shift in [1] + [2] * (radius // 2):
-            before = lines.copy(order="K")
-            np.maximum(lines[shift:], before[:-shift], out=lines[shift:])
-            np.maximum(lines[:-shift], before[shift:], out=lines[:-shift])
-    return values
+    """The maximum over a square of a plane."""
+    return over_box(np.maximum, values, (radius, radius), values.min())
 
 
 def opened(area: Array, radii: Sequence[int]) -> Array:
@@ -73,10 +77,12 @@ def grown(seeds: Array, within: Array, steps: int) -> Array:
 def between(area: Array, axis: int) -> Array:
     """From the first to the last pixel of `area` in each line of a plane along `axis`."""
     length = area.shape[axis]
-    first = np.where(area.any(axis, keepdims=True), area.argmax(axis, keepdims=True), length)
-    stop = length - np.flip(area, axis).argmax(axis, keepdims=True)
-    places = np.expand_dims(np.arange(length, dtype=np.int32), 1 - axis)
-    return (places >= first.astype(np.int32)) & (places < stop.astype(np.int32))
+    places = np.arange(1, length + 1, dtype=np.min_scalar_type(length))
+    places = np.expand_dims(places, 1 - axis)
+    ahead, behind = (
+        p <= (area * p).max(axis, keepdims=True) for p in (places, np.flip(places).copy())
+    )
+    return ahead & behind
 
 
 def by_cell(operation: np.ufunc, plane: Array, side: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_despeckle.numerics.compiled import Array, f32, kernel, single
-from napari_despeckle.numerics.morphology import between, by_cell, dilated, grown, opened
+from napari_despeckle.numerics.morphology import between, by_cell, dilated, grown, opened, over_box
 from napari_despeckle.numerics.windows import window_sum
 
 # Flat is a straight run of twice so many steps, within less than one level of 8 bits.
@@ -42,14 +42,14 @@ def find_tissue(values: Array, black: float, white: float) -> Array:
         # Black that meets a grey surround is no part of it, but tissue that was clipped.
         solid |= dark & within & dilated(~within, (_CELL, _CELL))
     tissue = within & ~_drawn(values, within, solid, flat, level)
-    return tissue & ~_bumps(tissue) & ~_bumps(tissue.T).T
+    return tissue & ~_bumps(tissue, 1, 0) & ~_bumps(tissue, 0, 1)
 
 
-def _bumps(tissue: Array) -> Array:
-    """What ringing and ticks add to a straight edge that runs down the plane."""
-    line = np.ones(2 * _BY_CHANCE + 1)
-    count = window_sum(tissue, [line, line[:1]])
-    return (count < _BY_CHANCE) & dilated(count == line.size, (0, _RUN - 1))
+def _bumps(tissue: Array, down: int, across: int) -> Array:
+    """What ringing and ticks add to a straight edge that runs one way."""
+    count = over_box(np.add, tissue.view(np.uint8), (down * _BY_CHANCE, across * _BY_CHANCE), 0)
+    edge = dilated(count > 2 * _BY_CHANCE, (across * (_RUN - 1), down * (_RUN - 1)))
+    return (count < _BY_CHANCE) & edge
 
 
 def feathering(values: Array, tissue: Array) -> Array:

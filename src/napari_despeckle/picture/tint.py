@@ -21,7 +21,12 @@ def brightness(pixels: Array) -> Array:
     """Rec. 601 luma, written so that three equal channels give exactly their value."""
     red, green, blue = (pixels[..., channel].astype(np.float32) for channel in range(3))
     with np.errstate(invalid="ignore"):
-        return red + f32(0.587) * (green - red) + f32(0.114) * (blue - red)
+        for channel, share in ((green, 0.587), (blue, 0.114)):
+            channel -= red
+            channel *= f32(share)
+        red += green
+        red += blue
+    return red
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,4 +117,6 @@ class Palette:
 def within_type(values: Array, dtype: np.dtype) -> Array:
     if dtype.kind not in "ui":
         return values
-    return np.clip(np.rint(values.astype(float)), np.iinfo(dtype).min, np.iinfo(dtype).max)
+    # float32 holds every value of 16 bits.
+    rounded = np.rint(values if dtype.itemsize <= 2 else values.astype(float))
+    return rounded.clip(np.iinfo(dtype).min, np.iinfo(dtype).max, out=rounded)

@@ -97,7 +97,8 @@ def despeckle(
     threads = available_cores() if workers is None else whole_within("workers", workers, 1, 4096)
     if progress is not None and not callable(progress):
         raise DespeckleError(f"progress must be a function of one number, not {progress!r}.")
-    return Run(Scan.open(image, mask, settings, whole=True), settings).result(threads, progress)
+    scan = Scan.open(image, mask, settings, whole=True, workers=threads)
+    return Run(scan, settings).result(threads, progress)
 
 
 def estimate_noise(

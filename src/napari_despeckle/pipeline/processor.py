@@ -101,9 +101,10 @@ class Processor:
         if not valid.all():
             idle = self._unchanged(raw, values)
             image = np.where(valid, image, values)
-            residual = np.where(valid, residual, idle.residual)
-            lambda_map = np.where(valid, lambda_map, idle.lambda_map)
-            rim = valid & (shares < 255)
+            np.copyto(idle.residual, residual, where=valid)
+            np.copyto(idle.lambda_map, lambda_map, where=valid)
+            residual, lambda_map = idle.residual, idle.lambda_map
+            rim = np.unravel_index(np.flatnonzero(valid & (shares < 255)), valid.shape)
             back = 1 - shares[rim] / f32(255)
             image[rim] = blended_image(values[rim], image[rim], back)
             residual[rim] = blended_residual(residual[rim], self.noise.domain, back)
@@ -136,6 +137,7 @@ class Processor:
         return Outputs(image, residual, lambda_map, found.iterations, found.converged)
 
     def _unchanged(self, raw: Array, values: Array) -> Outputs:
-        residual = np.where(np.isfinite(values), f32(1), f32(np.nan))
+        residual = np.ones(values.shape, np.float32)
+        residual[~np.isfinite(values)] = np.nan
         lambda_map = np.full(values.shape, 0 if self.uses_lambda else 1, np.float32)
         return Outputs(raw if self.rules.palette else values, residual, lambda_map)

@@ -40,14 +40,19 @@ class Scan:
     """Each channel's, band's or stretch's own scan, if the image has several."""
 
     @classmethod
-    def open(cls, image: Any, mask: Any, settings: Settings, *, whole: bool = False) -> "Scan":
+    def open(
+        cls, image: Any, mask: Any, settings: Settings, *, whole: bool = False, workers: int = 1
+    ) -> "Scan":
         """`whole` says that all of it will be computed, so the outputs must fit in memory."""
         if mask is not None:
             mask = unpack_mask(mask) if isinstance(mask, Mapping) else as_array(mask)
         source, channels = arranged(image, mask, settings)
         if whole and not source.lazy:
             eager.require_room_for_outputs(source)
-        if not channels and not (survey := Survey(source, settings.nodata)).has_bands:
+        if (
+            not channels
+            and not (survey := Survey(source, settings.nodata, workers=workers)).has_bands
+        ):
             if stretches := stretches_of(source, settings):
                 return cls._of_stretches(source, mask, settings, stretches)
             return cls._of_one(source, mask, settings, survey)

@@ -15,7 +15,7 @@ from napari_despeckle.noise.fit.estimator import estimate
 from napari_despeckle.noise.fit.patches import Crop
 from napari_despeckle.noise.fit.signed import refuse_signed
 from napari_despeckle.noise.model import NoiseModel
-from napari_despeckle.numerics.compiled import Array
+from napari_despeckle.numerics.compiled import Array, in_threads
 from napari_despeckle.picture.colour import read_colour
 from napari_despeckle.picture.repeats import Lines, find_factors, reduced_origin
 from napari_despeckle.picture.rules import NoData, PixelRules, has_white_ink
@@ -53,8 +53,10 @@ def _candidates(source: Source, budget: int) -> tuple[int, Iterator[tuple[Frame,
 class Survey:
     """Pieces of the image that hold data, and the pixel rules learnt from them."""
 
-    def __init__(self, source: Source, nodata: NoData, budget: int = _SAMPLE_PIXELS) -> None:
-        self._source = source
+    def __init__(
+        self, source: Source, nodata: NoData, budget: int = _SAMPLE_PIXELS, workers: int = 1
+    ) -> None:
+        self._source, self._workers = source, workers
         count, candidates = _candidates(source, budget)
         self._pieces: list[tuple[Array, Array | None]] = []
         self.places: list[tuple[Frame, Region]] = []
@@ -110,19 +112,23 @@ class Survey:
 
     def crops(self, domain: str) -> list[Crop]:
         rules, found = self.reading(domain)
-        crops = []
-        for piece, (values, _), (frame, region) in zip(
-            self._pieces, self._present, self.places, strict=True
-        ):
+        present = self._present
+
+        def crop(index: int) -> Crop:
+            piece, (values, _), (frame, region) = (
+                self._pieces[index],
+                present[index],
+                self.places[index],
+            )
             if not found or len(region) > 2:
                 valid = rules.split(*piece)[1]
             elif values.shape == self._source.spatial_shape:
                 valid = found.plane(frame, iter([piece]).__next__) > 0
             else:
                 valid = found[(*frame, *region)] > 0
-            origin = (*frame, *(part.start for part in region))
-            crops.append(Crop(values, valid, origin))
-        return crops
+            return Crop(values, valid, (*frame, *(part.start for part in region)))
+
+        return in_threads(crop, range(len(present)), self._workers)
 
     def check_domain(self, domain: str) -> None:
         if domain in LINEAR_DOMAINS:
