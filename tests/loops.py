@@ -36,15 +36,15 @@ def organs(rows, columns):
     return 42 * bright - 50 * dark + 60 * _soft(3 - abs(rows - 42 - 0.05 * columns))
 
 
-def scanned(anatomy, places, contrast, persistence, rng):
-    """One look at 60 dB, and its truth. The speckle moves with the anatomy, and its field has a
-    correlation of `persistence` from frame to frame."""
+def scanned(anatomy, places, contrast, persistence, rng, carried=True):
+    """One look at 60 dB, and its truth. The speckle's field has a correlation of `persistence`
+    from frame to frame, and stands still unless it is `carried` with the anatomy."""
     rows, columns = np.indices((128, 128)) - 64
     field, frames, truths = rng.normal(size=(2, 128, 128)), [], []
     for down, across in places:
         field = persistence * field + np.sqrt(1 - persistence**2) * rng.normal(size=field.shape)
         spectrum = ndimage.fourier_gaussian(np.fft.fft2(field[0] + 1j * field[1]), (1, 1.6))
-        echo = np.fft.ifft2(ndimage.fourier_shift(spectrum, (down, across)))
+        echo = np.fft.ifft2(ndimage.fourier_shift(spectrum, (carried * down, carried * across)))
         noise = SCANNER.log_scale * np.log(abs(echo) ** 2)
         truths.append(125 + contrast * anatomy(rows - down, columns - across))
         frames.append(truths[-1] + noise - noise.mean())

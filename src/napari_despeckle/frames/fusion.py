@@ -96,7 +96,7 @@ def fuse(block: Block, others: Mapping[int, Block]) -> Block:
         block,
         intensity=intensity,
         noise=replace(block.noise, looks=more),
-        local=replace(block.local, strength=block.local.strength * strength),
+        local=replace(block.local, strength=block.local.strength * strength, by_looks=strength),
     )
 
 

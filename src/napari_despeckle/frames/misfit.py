@@ -24,11 +24,11 @@ _KEPT = (0.3, 1.0)
 _LEAST_UNREST = 0.6
 
 
-def _ramp(values: Array, ends: tuple[float, float]) -> Array:
+def ramp(values: Array, ends: tuple[float, float]) -> Array:
     return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
-def _spread(alarm: Array, blur: float, gain: float) -> Array:
+def spread(alarm: Array, blur: float, gain: float) -> Array:
     return np.minimum(f32(gain) * pooled(alarm, blur), 1)
 
 
@@ -43,16 +43,16 @@ class Edges:
     def __init__(self, sketches: Sketches, motions: Motions) -> None:
         self._variance = sketches.variance
         found = np.stack(slopes(sketches.own.image)) * sketches.own.valid
-        edge = _ramp(np.hypot(*found) / np.sqrt(self._variance), _EDGE)
-        self._slopes, self._near = found * edge, _spread(edge, *_EDGE_SPREAD)
-        self._unrest = _widening(sketches.aligned(motions).others.unrest, 1)
+        edge = ramp(np.hypot(*found) / np.sqrt(self._variance), _EDGE)
+        self._slopes, self._near = found * edge, spread(edge, *_EDGE_SPREAD)
+        self.unrest = _widening(sketches.aligned(motions).others.unrest, 1)
 
     def shifted(self, ratio: Array, trust: Array, share: Array) -> Array:
         """The log ratio of two frames and the trust in it have the sketch's size. `share` is its
         variance over one frame's, by cell of 16 pixels."""
         down, across = self._slopes * trust
         terms = down * down, down * across, across * across, down * ratio, across * ratio
-        sums, chance = by_cell(np.stack(terms) / self._variance), enlarged(share, 2) * self._unrest
+        sums, chance = by_cell(np.stack(terms) / self._variance), enlarged(share, 2) * self.unrest
         squares = []
         for window in _SHIFT_WINDOWS:
             # The variance of a weighted sum goes by the squared weights.
@@ -60,7 +60,7 @@ class Edges:
             a, c = a + f32(_DAMPING), c + f32(_DAMPING)
             determinant = np.maximum(a * c - b * b, f32(_DAMPING**2))
             squares.append((c * p * p - 2 * b * p * q + a * q * q) / determinant)
-        alarm = _ramp(np.sqrt(np.max(squares, axis=0, initial=0) / chance), _SHIFTED)
+        alarm = ramp(np.sqrt(np.max(squares, axis=0, initial=0) / chance), _SHIFTED)
         return enlarged(enlarged(alarm, PER_CELL) * self._near, 2)
 
 
@@ -72,5 +72,5 @@ def missing(sketches: Sketches, motions: Motions, weight: Array) -> Array:
     others = sketches.aligned(motions).others
     unrest = enlarged(_widening(others.unrest, _LEAST_UNREST), PER_CELL)
     deviation = np.sqrt(others.variance * unrest * (1 + 1 / others.count))
-    alarm = _ramp(abs(others.mean) / deviation, _MISSING) * _ramp(weight, _KEPT)
-    return enlarged(_spread(alarm, *_MISSING_SPREAD), 2)
+    alarm = ramp(abs(others.mean) / deviation, _MISSING) * ramp(weight, _KEPT)
+    return enlarged(spread(alarm, *_MISSING_SPREAD), 2)

@@ -1,16 +1,20 @@
 """Averages a frame with the parts of other frames that match it, and counts the looks."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from napari_despeckle.frames import change, misfit
+from napari_despeckle.frames.alignment import chosen_motion, steadied
 from napari_despeckle.frames.anatomy import follow_anatomy
+from napari_despeckle.frames.persistence import Persistence
 from napari_despeckle.frames.sketches import PER_CELL, SHRINK, Sketch, Sketches
 from napari_despeckle.frames.yardstick import CELL, Yardstick
 from napari_despeckle.numerics.cells import cell_means, enlarged, pooled_ratio
 from napari_despeckle.numerics.compiled import Array, f32, single
-from napari_despeckle.numerics.motion import Pyramid, follow, outweighs
+from napari_despeckle.numerics.motion import Pyramid
 
 # Windows are Gaussian deviations in cells. They were fitted to simulated loops and dates.
 _GAIN_WINDOW, _GAIN_ROUNDS = 2.0, 3
@@ -19,8 +23,8 @@ _GAIN_OUTLIER = 8.0
 # The cells' mean say is 0.85 for the same scene, and about 0.45 for unrelated photographs.
 _SCENE_WINDOW, _SAME_SCENE = 5.0, (0.66, 0.74)
 _BOX = CELL // 2
-_FINE_WINDOW, _BOX_WINDOW, _UNREST_WINDOW = 1.25, 2.5, 1.0
-# The most by which unrest widens the variance that this frame is held against.
+_FINE_WINDOW, _BOX_WINDOW, _UNREST_WINDOW = 1.25, 4.0, 1.0
+# The most by which unrest widens the variance that a frame is held against.
 _MOST_UNREST = 4.0
 # The scatter that is taken for independent speckle, in even tissue and amid detail. It shows some
 # 0.9, but too many looks leave a mottle in the first, and too few blur the second. Those two have
@@ -82,21 +86,21 @@ class Multilook:
         self, lags: Collection[int], read: Callable[[int], tuple[Array, Array]]
     ) -> tuple[Array, Array]:
         """The mean over the frame's own intensity, and the share of the variance that is left."""
-        sketches, grain = self._sketches(lags, read), self._yardstick.noise.grain
+        sketches, nearest = self._sketches(lags, read), min(lags, key=abs)
         course = follow_anatomy(sketches)
-        edges, motions = misfit.Edges(sketches, course.motions), {}
-        for lag, of_anatomy in course.motions.items():
-            other = Pyramid.of(*read(lag))
-            of_speckle = follow(self._pyramid, other, grain)
-            rival = np.where(course.moves, of_anatomy, of_speckle)
-            # Speckle that can be followed is the more exact, but clutter may stand still.
-            holds = outweighs(self._pyramid, other, grain, of_speckle, rival)
-            holds &= of_speckle.any(axis=0) | ~course.certain
-            motions[lag] = np.where(holds, of_speckle, rival)
-            self._add(*other.moved(motions[lag]), edges)
-        trust = self._trust_in_mean(
-            misfit.missing(sketches, motions, cell_means(self._weight, SHRINK))
-        )
+        persistence = Persistence(*self._even_ratio(*read(nearest)), self._yardstick)
+        course = replace(course, certain=course.certain & persistence.may_follow_anatomy)
+        choose = partial(chosen_motion, self._pyramid, self._yardstick.noise.grain, course)
+        motions, steady = steadied({lag: choose(lag, Pyramid.of(*read(lag))) for lag in lags})
+        edges = misfit.Edges(sketches, course.motions)
+        for lag in sorted(lags, key=abs):
+            moved = Pyramid.of(*read(lag)).moved(motions[lag])
+            if lag == nearest:
+                at_an_end = persistence.end_weight(*self._even_ratio(*moved), steady)
+            worth = f32(1) if lag + np.sign(lag) in lags else at_an_end
+            self._add(lag, *moved, edges, persistence, worth)
+        missing = misfit.missing(sketches, motions, cell_means(self._weight, SHRINK))
+        trust = self._trust_in_mean(np.maximum(missing, persistence.stirred()))
         left = enlarged(self._variance_left(trust, sketches.detail), 2)
         trust = enlarged(trust, 2)
         mean = (1 + trust * self._total) / (1 + trust * self._weight)
@@ -111,8 +115,20 @@ class Multilook:
         others = {lag: Sketch.of(*read(lag), variance) for lag in lags}
         return Sketches(Sketch.of(self._image, self._valid, variance), others, variance)
 
-    def _add(self, ratio: Array, valid: Array, edges: misfit.Edges) -> None:
-        """Takes an aligned frame, whose arrays it overwrites."""
+    def _even_ratio(self, image: Array, valid: Array) -> tuple[Array, Array]:
+        valid = valid * self._valid
+        return (image - self._image) * valid / self._strength, valid
+
+    def _add(
+        self,
+        lag: int,
+        ratio: Array,
+        valid: Array,
+        edges: misfit.Edges,
+        persistence: Persistence,
+        worth: Array,
+    ) -> None:
+        """Takes an aligned frame, whose arrays it overwrites. `worth` is its weight if trusted."""
         yardstick = self._yardstick
         valid *= self._valid
         half_valid = cell_means(valid, 2)
@@ -124,17 +140,20 @@ class Multilook:
         ratio -= np.multiply(gain, valid, out=gain)
 
         even = np.divide(ratio, self._strength, out=gain)
+        persistence.add(lag, even)
         points = self._points(even)
         half = cell_means(even, 2)
         # A ratio of two frames has twice the variance of one.
         share = 2 * change.usual(half * half / 2, 2, cell_valid, yardstick)
-        shifted = change.shifted(half, share, yardstick, change.OTHER_FRAME)
+        unrest = np.minimum(cell_means(edges.unrest, 2), f32(_MOST_UNREST))
+        shifted = change.shifted(half, share * unrest, yardstick, change.OTHER_FRAME)
         rough = change.rough(cell_means(np.square(even, out=even), 2) / 2, cell_valid, yardstick)
         trust = same_scene * (1 - np.maximum(np.maximum(shifted, rough), points))
         trust *= 1 - edges.shifted(
             cell_means(ratio, SHRINK), cell_means(trust * half_valid, 2), share
         )
 
+        trust *= worth
         weight = np.multiply(enlarged(trust, 2), valid, out=valid)
         ratio /= self._root
         np.exp(ratio.clip(-np.inf, _LARGEST_RATIO, out=ratio), out=ratio)

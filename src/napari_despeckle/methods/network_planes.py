@@ -80,7 +80,7 @@ def mean_logarithm(plane: Plane, block: Block) -> Array:
     local, grid = plane.local, _Grid.of(plane)
     deviation, linear = local.strength * plane.pure, block.noise.domain != "log"
     kinds = traits(
-        grid.means(deviation if linear else plane.pure, CELL),
+        grid.means(deviation if linear else local.by_looks * plane.pure, CELL),
         linear,
         grid.means(local.down, CELL) / grid.steps[0],
         grid.means(local.across, CELL) / grid.steps[1],

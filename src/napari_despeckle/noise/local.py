@@ -44,6 +44,8 @@ class LocalNoise:
     """The correlation coefficient of the grain's Gaussian shape: 0 unless it is turned."""
     white: Array = field(default_factory=lambda: np.zeros((1, 1), np.float32))
     """The share of the variance that is finer noise on top of the speckle."""
+    by_looks: Array = field(default_factory=lambda: np.ones((1, 1), np.float32))
+    """The factor in `strength` that comes from other looks, as where frames were merged."""
 
     @classmethod
     def even(cls, grain: Sequence[float]) -> "LocalNoise":
