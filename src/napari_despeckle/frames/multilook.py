@@ -88,7 +88,8 @@ class Multilook:
         """The mean over the frame's own intensity, and the share of the variance that is left."""
         sketches, nearest = self._sketches(lags, read), min(lags, key=abs)
         course = follow_anatomy(sketches)
-        persistence = Persistence(*self._even_ratio(*read(nearest)), self._yardstick)
+        own = self._image / self._strength
+        persistence = Persistence(own, *self._even_ratio(*read(nearest)), self._yardstick)
         course = replace(course, certain=course.certain & persistence.may_follow_anatomy)
         choose = partial(chosen_motion, self._pyramid, self._yardstick.noise.grain, course)
         motions, steady = steadied({lag: choose(lag, Pyramid.of(*read(lag))) for lag in lags})
@@ -100,7 +101,7 @@ class Multilook:
             worth = f32(1) if lag + np.sign(lag) in lags else at_an_end
             self._add(lag, *moved, edges, persistence, worth)
         missing = misfit.missing(sketches, motions, cell_means(self._weight, SHRINK))
-        trust = self._trust_in_mean(np.maximum(missing, persistence.stirred()))
+        trust = self._trust_in_mean(np.maximum(missing, persistence.stirred(motions[nearest])))
         left = enlarged(self._variance_left(trust, sketches.detail), 2)
         trust = enlarged(trust, 2)
         mean = (1 + trust * self._total) / (1 + trust * self._weight)

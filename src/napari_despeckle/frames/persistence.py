@@ -25,6 +25,9 @@ _STIR_WINDOWS, _STIR = (0.8, 1.6), (2.8, 3.6)
 _STIR_SPREAD = (4.0, 60.0)
 # The outer frames are also the most likely to differ.
 _MOST_END_WEIGHT = 2.0
+# In pixels a frame, where tissue that carries its speckle gives way to speckle that stands; and the
+# window in cells of 8 pixels. Set so that real echoes keep the help of their neighbours.
+_CARRIED, _SPEED_WINDOW = (0.4, 0.25), 4.0
 _PER_CELL, _TINY = CELL // SHRINK, f32(1e-3)
 
 
@@ -46,10 +49,12 @@ class Persistence:
     also cancels from the frames' ratios, where such motion then shows early.
     """
 
-    def __init__(self, unmoved: Array, valid: Array, yardstick: Yardstick) -> None:
-        """From the ratio of the nearest frame, as it is."""
+    def __init__(self, own: Array, unmoved: Array, valid: Array, yardstick: Yardstick) -> None:
+        """From this frame, on the scale of a ratio, and the ratio of the nearest one as it is."""
         self._valid, self._yardstick = valid, yardstick
-        self._renewed = _fine_variance(unmoved, valid, yardstick) / 2
+        # A scanner's smoothing or clipping can leave less fine speckle than the model has.
+        self._if_renewed = 2 * np.minimum(_fine_variance(own, valid, yardstick), 1)
+        self._renewed = _fine_variance(unmoved, valid, yardstick) / self._if_renewed
         self._stands = ramp(self._renewed, _PERSISTS)
         self._sum, self._trend = np.zeros((2, *valid.shape), np.float32)
 
@@ -64,7 +69,7 @@ class Persistence:
         Where each frame keeps a share r of the speckle before it, the best mean gives them
         1 / (1 - r). That is risked only where the speckle is carried along, and `steady`.
         """
-        renewed = _fine_variance(nearest, valid, self._yardstick) / 2
+        renewed = _fine_variance(nearest, valid, self._yardstick) / self._if_renewed
         extra = (1 / renewed.clip(1 / _MOST_END_WEIGHT, 1) - 1) * (1 - self._stands)
         return 1 + enlarged(enlarged(extra, 2) * steady, CELL // 4)
 
@@ -72,8 +77,11 @@ class Persistence:
         self._sum += aligned
         self._trend += f32(lag) * aligned
 
-    def stirred(self) -> Array:
-        """An alarm from 0 to 1 for every 2 x 2 pixels, far around any change that is left."""
+    def stirred(self, motion: Array) -> Array:
+        """An alarm from 0 to 1 for every 2 x 2 pixels, far around any change that is left.
+
+        `motion` is that of the nearest frame.
+        """
         found = np.zeros([side // SHRINK for side in self._valid.shape], np.float32)
         for ratio in (self._sum, self._trend):
             fine = _fine_variance(ratio, self._valid, self._yardstick)
@@ -81,4 +89,6 @@ class Persistence:
                 chance = np.sqrt(fine * self._yardstick.variance(SHRINK, (window, window)))
                 score = abs(pooled(cell_means(ratio, SHRINK), window)) / enlarged(chance, _PER_CELL)
                 np.maximum(found, ramp(score, _STIR), out=found)
-        return enlarged(spread(found, *_STIR_SPREAD) * enlarged(self._stands, _PER_CELL), 2)
+        speed = pooled(np.minimum(np.hypot(*motion), f32(2 * _CARRIED[0])), _SPEED_WINDOW)
+        stands = enlarged(self._stands, 2) * ramp(speed, _CARRIED)
+        return enlarged(spread(found, *_STIR_SPREAD) * enlarged(stands, _PER_CELL // 2), 2)
