@@ -9,6 +9,7 @@ from loops import SCANNER, lesion, organs, scanned
 from scenes import psnr
 
 from napari_despeckle import despeckle
+from napari_despeckle.frames.alignment import steadied
 
 TIMES = np.arange(-2, 3)[:, None]
 SPEEDS, PERSISTENCES = (0.7, 2, 4, 9, 18), (0, 0.6, 0.9)
@@ -32,28 +33,55 @@ def drift(speed, rng):
     return TIMES * speed * np.array([np.sin(angle), np.cos(angle)])
 
 
-def drifts(anatomy, contrasts, method):
-    """The errors with and without neighbours, by speed, persistence and contrast."""
-    rng, errors = np.random.default_rng(0), []
-    for speed, persistence, contrast in product(SPEEDS, PERSISTENCES, contrasts):
-        frames, truths = scanned(anatomy, drift(speed, rng), contrast, persistence, rng)
-        errors.append([np.mean((x - truths[2]) ** 2) for x in with_and_without(frames, method)])
-    return np.transpose(errors).reshape(2, len(SPEEDS), len(PERSISTENCES), len(contrasts))
+def gain_of_draws(anatomy, speed, contrast, persistence, rng, draws, method="learned", **how):
+    """Over several loops, each in a direction of its own."""
+    errors = np.zeros(2)
+    for _ in range(draws):
+        frames, truths = scanned(anatomy, drift(speed, rng), contrast, persistence, rng, **how)
+        errors += [np.mean((x - truths[2]) ** 2) for x in with_and_without(frames, method)]
+    return 10 * np.log10(errors[1] / errors[0])
 
 
 @pytest.mark.parametrize("method", ["learned", "log_tv"])
 def test_a_pan_never_does_harm(method):
-    helped, alone = drifts(organs, (0.4, 1), method)
-    gains = 10 * np.log10(alone / helped)
+    rng, cases = np.random.default_rng(0), list(product(SPEEDS, PERSISTENCES, (0.4, 1)))
+    gains = np.array([gain_of_draws(organs, s, c, p, rng, 1, method) for s, p, c in cases])
     assert gains.min() > -0.1
-    assert gains[:, 0].mean() > 1.5
+    assert gains[[persistence == 0 for _, persistence, _ in cases]].mean() > 1.5
 
 
-def test_a_drifting_lesion_gains_on_average_at_each_speed_renewal_and_contrast():
-    """The error is that of a few hundred pixels, and a decibel of it is chance in one draw."""
-    helped, alone = drifts(lesion, (-1, 1, 2), "learned")
-    for others in ((1, 2), (0, 2), (0, 1)):
-        assert (10 * np.log10(alone.mean(others) / helped.mean(others))).min() > 0.3
+@pytest.mark.parametrize("speed", SPEEDS)
+def test_a_drifting_lesion_never_loses(speed):
+    """The error is that of a few hundred pixels, so a decibel of it is chance in one draw."""
+    rng, cases = np.random.default_rng(0), product(PERSISTENCES, (-1, 1, 2))
+    gains = [gain_of_draws(lesion, speed, contrast, p, rng, 4) for p, contrast in cases]
+    assert min(gains) > -0.1
+    assert np.mean(gains) > 0.3
+
+
+@pytest.mark.parametrize("anatomy", [lesion, organs])
+def test_anatomy_that_drifts_under_speckle_that_stands_is_not_blurred(anatomy):
+    rng = np.random.default_rng(0)
+    for speed in (1.5, 3, 6, 12):
+        assert gain_of_draws(anatomy, speed, 1, 0.98, rng, 4, carried=False) > -0.1
+
+
+def test_a_still_scene_gains_from_the_little_speckle_that_renews():
+    assert gain_of_draws(organs, 0, 1, 0.9, np.random.default_rng(0), 4) > 0.8
+
+
+def test_steadying_takes_out_slight_errors_and_leaves_a_bend():
+    rng, lags = np.random.default_rng(0), (-2, -1, 1, 2)
+    velocity, bend = np.float32(rng.normal(size=(2, 24, 48))), np.zeros((2, 24, 48), np.float32)
+    bend[:, 8:16, 36:44] = 1.5
+    true = {lag: lag * velocity + lag * lag * bend for lag in lags}
+    error = np.float32(rng.normal(0, 0.1, velocity.shape))
+    found, steady = steadied({lag: motion + error for lag, motion in true.items()})
+    for lag in lags:
+        assert (found[lag] - true[lag])[..., :24].std() < 0.04
+        assert abs(found[lag] - true[lag])[:, 8:16, 36:44].mean() < 0.15
+    assert steady[4:20, 4:24].min() > 0.9
+    assert steady[10:14, 38:42].max() < 0.5
 
 
 @pytest.mark.parametrize("index", [0, 2, 4])
