@@ -2,7 +2,7 @@
 
 usage: xvfb-run -a -s "-screen 0 1600x1000x24" python benchmarks/interactive.py [loop [FILE]]
 
-`loop` measures only the playing loop: the frames of FILE, or else a sample scan that drifts.
+`loop` measures only the playing loop: the frames of FILE. A still, or else a sample scan, drifts.
 """
 
 import os
@@ -65,10 +65,11 @@ def playing(path=None):
     from napari_despeckle.io.files import read_picture
     from napari_despeckle.io.layer_data import lymph_node
 
-    if path:
-        frames = np.asarray(read_picture(Path(path)).data[:FRAMES])
+    picture = read_picture(Path(path)) if path else None
+    if picture and len(picture.shape) > 2:
+        frames = np.asarray(picture.data[:FRAMES])
     else:
-        scan = lymph_node()[0][0]
+        scan = np.asarray(picture.data) if picture else lymph_node()[0][0]
         frames = np.stack([np.roll(scan, step, axis=1) for step in range(FRAMES)])
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)

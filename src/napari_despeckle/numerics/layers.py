@@ -6,7 +6,14 @@ from math import ceil
 import numpy as np
 
 from napari_despeckle.numerics import layer_kernels
-from napari_despeckle.numerics.compiled import Array, aligned_empty, aligned_zeros, f32, in_threads
+from napari_despeckle.numerics.compiled import (
+    Array,
+    aligned_empty,
+    aligned_zeros,
+    f32,
+    in_threads,
+    shared_pool,
+)
 from napari_despeckle.numerics.layer_kernels import BATCH, GROUP, PANEL, SPAN, TILE
 from napari_despeckle.numerics.morphology import by_cell
 
@@ -36,6 +43,7 @@ class Area:
 
     def __init__(self, live: Array, workers: int) -> None:
         self.live, self._workers = np.require(live, bool, ["C", "W"]), workers
+        self._pool = shared_pool()
         self._corners: dict[tuple[int, int], Array] = {}
 
     def cleared(self, out: Array) -> Array:
