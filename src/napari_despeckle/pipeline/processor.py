@@ -19,8 +19,8 @@ from napari_despeckle.pipeline.source import MIN_SIDE
 
 __all__ = ["Neighbours", "Outputs", "Processor", "Settled"]
 
-# glibc keeps up to twice the largest block that it has freed, if that was under 32 MiB. With less it
-# gives a frame's working memory back each time, and the next frame pays for every page again.
+# glibc keeps up to twice the largest block that it has freed, if that was under 32 MiB. With less,
+# it gives a frame's working memory back each time, and the next frame pays for every page again.
 np.empty(31 << 20, np.uint8)
 
 Settled = dict[str, Any]
