@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_despeckle.methods import network_inputs as fixed
 from napari_despeckle.methods.network_core import UNet
+from napari_despeckle.numerics import pyramid
 from napari_despeckle.numerics.cells import cell_means, enlarged
 from napari_despeckle.numerics.compiled import Array, aligned_empty, f32
 from napari_despeckle.numerics.layer_kernels import GROUP
@@ -49,9 +50,7 @@ def _calmed(estimate: Array, faint: Array, levels: int, passes: int) -> Array:
 
 def despeckled(core: UNet, image: Array, deviation: Array, traits: Array, area: Area) -> Array:
     """`network_inputs` describes the arguments. Outside `area` the estimate is a wide mean."""
-    levels = [_halve(image)]
-    while len(levels) < 4:
-        levels.append(_halve(levels[-1]))
+    levels = pyramid.levels(_halve(image), 4, _halve)
     levels[-1] = _smooth(levels[-1])
     blurs = [enlarged(level, 2**times) for times, level in enumerate(levels)]
     skew, linear, live = (

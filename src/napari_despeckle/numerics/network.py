@@ -37,9 +37,10 @@ def _runtime() -> Any:
 def _gpus() -> list[str]:
     """The providers of the installed onnxruntime that run on a GPU."""
     try:
-        return [name for name in _GPUS if name in _runtime().get_available_providers()]
+        available = _runtime().get_available_providers()
     except ImportError:
         return []
+    return [name for name in _GPUS if name in available]
 
 
 @dataclass(frozen=True)

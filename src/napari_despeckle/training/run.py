@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from napari_despeckle.methods.network_inputs import CELL, TRAITS
+from napari_despeckle.numerics.onnx_file import convolutions
 from napari_despeckle.training.batches import Banks, Batch
 from napari_despeckle.training.muon import Muon
 from napari_despeckle.training.network import Network
@@ -111,21 +112,13 @@ class Training:
 
     def start_from(self, weights: Path) -> None:
         """Takes over the weights that `export` wrote, and their record."""
-        model = onnx.load(weights)
-        stored = {
-            t.name: torch.tensor(onnx.numpy_helper.to_array(t)) for t in model.graph.initializer
-        }
-        convolutions = (node.input for node in model.graph.node if node.op_type == "Conv")
-        state = {}
-        # The exporter renames a kernel, but not the bias beside it. Fixed kernels have none.
-        for _, kernel, bias in (inputs for inputs in convolutions if len(inputs) == 3):
-            state[bias] = stored[bias]
-            state[bias.removesuffix("bias") + "weight"] = (
-                stored[kernel].permute(0, 2, 3, 1).flatten(1)
-            )
+        content, state = weights.read_bytes(), {}
+        for name, (kernel, bias) in convolutions(content).items():
+            state[f"{name}.bias"] = torch.tensor(bias)
+            state[f"{name}.weight"] = torch.tensor(kernel.reshape(-1, bias.size).T)
         self.network.load_state_dict(state)
         self.start = state
-        record = json.loads(model.doc_string)
+        record = json.loads(onnx.load_from_string(content).doc_string)
         self.history, self.seconds = record["plans"], record["seconds"]
 
     def advance(self, batch: Batch) -> float:
