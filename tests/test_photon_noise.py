@@ -93,6 +93,12 @@ def test_fine_speckle_that_stands_still_is_speckle(grain):
     assert not estimate_noise(camera(np.stack([still] * 6))).photon_noise
 
 
+@pytest.mark.parametrize(("looks", "grain"), [(1, 1.2), (2, 1.2), (3, 1.15), (1, 1.9)])
+def test_even_speckle_with_a_fine_grain_is_speckle(looks, grain):
+    for seed in range(3):
+        assert not estimate_noise(speckle((256, 256), looks, grain, seed)).photon_noise
+
+
 def test_a_lazy_series_is_hardly_read():
     read = set()
 

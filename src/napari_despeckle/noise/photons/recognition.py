@@ -27,6 +27,9 @@ _STRAIGHT = 0.2
 _RISING = 0.15
 # Speckle's law is ruled out by twice the line's misfit and this much more.
 _CLEAR_MISFIT = 0.08
+# In noise deviations. Levels that span less may vary by speckle alone, and speckle with a grain
+# then follows a line too. Even speckle spans up to 0.8, and simulated micrographs over 2.9.
+_LEAST_SPAN = 1.5
 # With this share of the variance in the fine band, the noise is what fills the patches.
 _NOISE_FILLS = 0.25
 # With less than this share there, and less misfit than the next to speckle's law, a texture
@@ -81,7 +84,8 @@ def in_a_frame(frame: PhotonMeasurement, best: Candidate) -> Finding:
     if scatter > _MOST_SCATTER:
         return Finding.SPECKLE
     is_line = curve.line_misfit < _STRAIGHT
-    if share > _NOISE_FILLS and not best.is_curved:
+    has_scene = np.ptp(curve.levels) > _LEAST_SPAN * evidence.unit
+    if share > _NOISE_FILLS and has_scene and not best.is_curved:
         misfit = curve.speckle_misfit(best.floor) if best.is_linear else curve.constant_misfit
         is_clear = is_line and misfit > 2 * curve.line_misfit + _CLEAR_MISFIT
         # Texture in dark parts bends the curve too, but makes the patches scatter.
