@@ -15,11 +15,13 @@ def repeats(scene=SCENE, count=3, seed=0):
     return np.random.default_rng(seed).poisson(scene, (count, *scene.shape)).astype(np.float32)
 
 
-def altered(offset):
-    """The shipped layers, with the gates of the finest band opened by `offset`."""
-    layers = dict(weights.layers_of(None, None))
-    kernel, bias = layers["leave"]
-    return layers | {"leave": (kernel, bias + offset * np.isin(np.arange(12), [3, 4, 5, 6]))}
+def altered(offset, names=(weights.SPECKLE, weights.PHOTONS)):
+    """The shipped networks, with the gates of the finest band opened by `offset` in those named."""
+    networks, opening = dict(weights.networks_of(None, None)), np.isin(np.arange(12), [3, 4, 5, 6])
+    for name in names:
+        kernel, bias = networks[name]["leave"]
+        networks[name] = networks[name] | {"leave": (kernel, bias + offset * opening)}
+    return networks
 
 
 def weights_file(path, offset=3.0):
@@ -28,7 +30,7 @@ def weights_file(path, offset=3.0):
 
 
 def without_torch(monkeypatch, offset=3.0):
-    """Lets `adapt` run, and find the `altered` layers."""
+    """Lets `adapt` run, and find the `altered` networks."""
 
     def fine_tuned(pairs, steps, rng, workers, progress):
         progress(0.5)

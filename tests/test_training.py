@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from hashlib import sha256
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,9 @@ from adapting import repeats
 from scenes import psnr
 
 from napari_despeckle import adapt, despeckle
+from napari_despeckle.methods.network.inputs import CONDITIONS
+from napari_despeckle.methods.network.onnx_file import convolutions
+from napari_despeckle.methods.network.weights import PHOTONS, SPECKLE, networks_of
 from napari_despeckle.noise import statistics
 from napari_despeckle.noise.simulate import speckle
 from napari_despeckle.noise.transforms import Photons
@@ -95,8 +99,10 @@ def test_a_lesion_stands_out_more_than_a_chance_cluster():
     assert 6.5 < np.median([np.linalg.norm(lesion) / (0.1 * 2) for lesion in lesions]) < 13
 
 
-def test_a_patch_is_told_about_the_deviation_that_it_has(banks):
-    batches = [banks.batch(step) for step in range(12)]
+@pytest.mark.parametrize("photons", [False, True])
+def test_a_patch_is_told_about_the_noise_that_it_has(banks, photons):
+    batches = [banks.batch(step, photons=photons) for step in range(12)]
+    assert all((b.conditioning[:, CONDITIONS.index("photons")] == photons).all() for b in batches)
     ratios = np.concatenate(
         [
             (b.image - b.truth).std(axis=(1, 2, 3)) / b.deviation.mean(axis=(1, 2, 3))
@@ -182,11 +188,30 @@ def test_the_command_takes_its_released_options(run, tmp_path):
     def trained(folder, *more):
         printed = subprocess.check_output([*command, tmp_path / folder, *options, *more], text=True)
         weights = printed.splitlines()[-1]
-        return weights, json.loads(run.onnx.load(weights).doc_string)["step"]
+        return weights, json.loads(run.onnx.load(weights).doc_string)
 
-    first, step = trained("first")
-    assert step == 4
-    assert trained("second", "--start", first, "--stop", "1")[1] == 3
+    first, record = trained("first", "--further-steps", "0")
+    assert (record["step"], record["photons"]) == (2, False)
+    both, records = trained("second", "--start", first, "--stop", "1")
+    assert (records[SPECKLE]["step"], records[PHOTONS]["step"]) == (2, 1)
+    given, kept = (convolutions(Path(path).read_bytes())["enter"][0] for path in (first, both))
+    np.testing.assert_array_equal(given.astype(np.float16), kept)
+
+
+def test_the_joined_file_runs_the_network_for_the_noise(run, tmp_path):
+    files = {name: tmp_path / f"{name}.onnx" for name in (SPECKLE, PHOTONS)}
+    for seed, path in enumerate(files.values()):
+        run.Training(run.Plan(seed, 4, 9, 0, 9)).export(path)
+    run.join(files, joined := tmp_path / "both.onnx")
+    assert joined.stat().st_size < 1.1 * files[SPECKLE].stat().st_size
+
+    session = pytest.importorskip("onnxruntime").InferenceSession
+    image = np.random.default_rng(0).standard_normal((1, 1, 32, 48), np.float32)
+    inputs = {"image": image, "deviation": np.ones_like(image[..., ::2, ::2])}
+    for flag in (0, 1):
+        inputs["traits"] = np.tile(np.float32([0.5] * 6 + [flag])[:, None, None], (1, 1, 2, 3))
+        found, *apart = (session(path).run(None, inputs)[0] for path in (joined, *files.values()))
+        assert abs(found - apart[flag]).max() < 1e-3 < 0.01 < abs(found - apart[1 - flag]).max()
 
 
 @pytest.mark.usefixtures("run")
@@ -231,6 +256,8 @@ def test_adapting_to_speckle_is_seeded_and_leaves_torch_as_it_was(run, tmp_path)
         for seed, workers in ((0, 1), (0, 2), (1, 2))
     )
     assert first == again != other
+    tuned, shipped = networks_of(str(tmp_path / "w.npz"), None), networks_of(None, None)
+    np.testing.assert_equal(tuned[PHOTONS], shipped[PHOTONS])
     assert run.torch.equal(state, run.torch.get_rng_state())
     assert threads == run.torch.get_num_threads()
 

@@ -34,6 +34,37 @@ def test_a_file_s_weights_are_the_ones_that_run(tmp_path, volume):
     assert abs(np.diff(rough)).mean() > 1.5 * abs(np.diff(plain)).mean()
 
 
+@pytest.mark.parametrize("name", [weights.SPECKLE, weights.PHOTONS])
+def test_each_kind_of_noise_has_its_own_network(tmp_path, name):
+    (path := tmp_path / "w.npz").write_bytes(weights.file_content(altered(5, [name])))
+    for kind, given in ((weights.SPECKLE, GIVEN), (weights.PHOTONS, {"gain": 20})):
+        plain, other = (despeckle(IMAGE, "learned", weights=w, **given).image for w in (None, path))
+        assert np.array_equal(plain, other) == (kind != name)
+
+
+def test_a_file_with_one_network_serves_all_noise(tmp_path):
+    layers = altered(5)[weights.SPECKLE]
+    arrays = {
+        f"{name}.{part}": np.ascontiguousarray(array, "<f4")
+        for name, layer in layers.items()
+        for part, array in zip(("kernel", "bias"), layer, strict=True)
+    }
+    np.savez(tmp_path / "one.npz", **arrays)
+    both = dict.fromkeys([weights.SPECKLE, weights.PHOTONS], layers)
+    (tmp_path / "both.npz").write_bytes(weights.file_content(both))
+    for given in (GIVEN, {"gain": 20}):
+        one, two = (
+            despeckle(IMAGE, "learned", weights=tmp_path / name, **given).image
+            for name in ("one.npz", "both.npz")
+        )
+        np.testing.assert_allclose(one, two, rtol=5e-3)
+
+
+def test_an_unchanged_archive_is_taken(tmp_path):
+    (tmp_path / "w.npz").write_bytes(archive())
+    np.testing.assert_array_equal(run(weights=tmp_path / "w.npz").image, run().image)
+
+
 def archive(save=np.savez, **changes):
     with np.load(BytesIO(weights.file_content(altered(0)))) as stored:
         save(file := BytesIO(), **(dict(stored) | changes))
@@ -48,11 +79,11 @@ SPOILT = {
     ),
     "onnx": lambda _: weights.WEIGHTS.read_bytes(),
     "pickle": lambda _: pickle.dumps(altered(0)),
-    "objects": lambda _: archive(**{"leave.bias": np.array([None] * 12)}),
-    "integers": lambda _: archive(**{"leave.bias": np.ones(12, "<i4")}),
-    "shape": lambda _: archive(**{"leave.bias": np.ones((3, 4), "<f4")}),
-    "nan": lambda _: archive(**{"leave.bias": np.full(12, np.nan, "<f4")}),
-    "another layer": lambda _: archive(extra=np.ones(3, "<f4")),
+    "objects": lambda _: archive(**{"photons.leave.bias": np.array([None] * 12)}),
+    "integers": lambda _: archive(**{"photons.leave.bias": np.ones(12, "<i2")}),
+    "shape": lambda _: archive(**{"photons.leave.bias": np.ones((3, 4), "<f2")}),
+    "nan": lambda _: archive(**{"photons.leave.bias": np.full(12, np.nan, "<f2")}),
+    "another layer": lambda _: archive(extra=np.ones(3, "<f2")),
 }
 
 

@@ -30,8 +30,8 @@ _TWIN_SHIFT = 53
 class _PatchKind:
     """A kind of speckled patch."""
 
-    linear: float = 0.46
-    scanned: float = 0.42
+    linear: float = 0.42
+    scanned: float = 0.38
     """The share of the patches that are not linear. `grainy` is a share of the rest."""
     grainy: float = 0.75
     even: float = 0.04
@@ -41,14 +41,14 @@ class _PatchKind:
 
 
 _GENERAL = _PatchKind(textured=0.04)
-# The kinds of speckled patch and their shares. The rest of the patches have photon noise.
+# The kinds of speckled patch and their shares. The rest are micrographs that are taken for speckle.
 _PATCH_KINDS = (
-    (_GENERAL, 0.65),
-    (_PatchKind(0.55, 0.35, 0.8, 0.75, echoes.with_lesions), 0.02),
-    (_PatchKind(0.02, 0.95, 1, 0.6, echoes.with_fibres), 0.014),
-    (_PatchKind(0.5, 0.3, 1, 0.6, echoes.with_wires), 0.025),
-    (_PatchKind(0.7, 0, 0.8, 1, echoes.with_chance_clusters), 0.025),
-    (_PatchKind(0, 0.7, 1, 0.05, echoes.with_clipping), 0.02),
+    (_GENERAL, 0.845),
+    (_PatchKind(0.55, 0.35, 0.8, 0.75, echoes.with_lesions), 0.026),
+    (_PatchKind(0.02, 0.95, 1, 0.6, echoes.with_fibres), 0.02),
+    (_PatchKind(0.5, 0.3, 1, 0.6, echoes.with_wires), 0.03),
+    (_PatchKind(0.7, 0, 0.8, 1, echoes.with_chance_clusters), 0.033),
+    (_PatchKind(0, 0.7, 1, 0.05, echoes.with_clipping), 0.024),
 )
 # In fields of puncta, whose flux people measure, a loss of contrast counts this much on top of its
 # part in the error. In other scenes it would exaggerate strong detail to make up for faint.
@@ -85,11 +85,14 @@ class Banks:
         self._pure = [noise_fields.pure(rng, rng.random() < 0.1) for _ in range(2 * size)]
         self._grainy = [noise_fields.pure(rng, True) for _ in range(size)]
         self._scanned = [noise_fields.scanned(rng) for _ in range(size)]
-        self._micrographs = [micrographs.micrograph(rng) for _ in range(size * 3 // 2)]
+        self._micrographs = [micrographs.micrograph(rng) for _ in range(3 * size)]
         self._textures = [scenes.texture(rng) for _ in range(size)]
 
-    def batch(self, step: int, twins: bool = False) -> TrainingBatch:
-        """With `twins`, the second half repeats the first half's scenes under other speckle."""
+    def batch(self, step: int, twins: bool = False, photons: bool = False) -> TrainingBatch:
+        """Patches with speckle, or with photon noise.
+
+        With `twins`, the second half repeats the first half's scenes under other noise.
+        """
         rng = np.random.default_rng([self._seed, 1, step])
         side, count = _SHAPES[step % len(_SHAPES)]
         if twins:
@@ -100,7 +103,8 @@ class Banks:
             ]
         else:
             draws = [(rng, 0)] * count
-        patches = [self._of_any_kind(rng, side, shift) for rng, shift in draws]
+        draw = self._with_photon_noise if photons else self._of_any_kind
+        patches = [draw(rng, side, shift) for rng, shift in draws]
         image, deviation, conditions, truth, weight, linear, contrast = map(
             np.stack, zip(*patches, strict=True)
         )
@@ -111,7 +115,7 @@ class Banks:
         for patch_kind, share in _PATCH_KINDS:
             if (lot := lot - share) < 0:
                 return self._speckled(rng, side, shift, patch_kind)
-        return self._with_photon_noise(rng, side, shift)
+        return self._with_photon_noise(rng, side, shift, known=False)
 
     def _speckled(
         self, rng: Generator, side: int, shift: int, patch_kind: _PatchKind
@@ -154,7 +158,7 @@ class Banks:
     def _micrograph(self, rng: Generator, side: int) -> tuple[Array, float, float]:
         """A scene from 0 to about 1, its contrast in noise deviations, and that one's weight."""
         lot = rng.random()
-        bank = self._micrographs if lot < 0.85 else self._scenes[rng.choice(3, p=_SCENES_OF_SCANS)]
+        bank = self._micrographs if lot < 0.83 else self._scenes[rng.integers(3)]
         scene = _cropped(rng, bank[rng.integers(len(bank))], side)
         scene = scene.T if rng.random() < 0.5 else scene
         if lot < 0.06:
@@ -168,8 +172,13 @@ class Banks:
         contrast = log_uniform(rng, 2, 22) if rng.random() < 0.87 else log_uniform(rng, 20, 200)
         return scene, contrast, 0
 
-    def _with_photon_noise(self, rng: Generator, side: int, shift: int) -> tuple[Array, ...]:
-        """Photon and read noise, stabilised as the pipeline hands it to a method."""
+    def _with_photon_noise(
+        self, rng: Generator, side: int, shift: int, known: bool = True
+    ) -> tuple[Array, ...]:
+        """Photon and read noise, stabilised as the pipeline hands it to a method.
+
+        Unless that is `known`, the network is told that it is speckle.
+        """
         scene, contrast, contrast_weight = self._micrograph(rng, side)
         read = log_uniform(rng, 0.3, 6) * (rng.random() < 0.7)
         dark = log_uniform(rng, 0.03, 40)
@@ -192,8 +201,7 @@ class Banks:
         if contrast and not contrast_weight and rng.random() < 0.15:
             saturation = np.quantile(truth[::4, ::4], rng.uniform(0.85, 1)) + rng.uniform(0, 1)
             patch = echoes.clipped(patch, saturation, -1)
-        # Some micrographs are taken for speckle.
-        return _network_arrays(rng, patch, contrast_weight, photons=rng.random() < 0.94)
+        return _network_arrays(rng, patch, contrast_weight, photons=known)
 
 
 def _network_arrays(

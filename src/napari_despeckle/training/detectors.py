@@ -60,15 +60,15 @@ def response(rng: Generator, side: int) -> Response:
     # Demosaicing interpolates on a square or a diagonal grid, and may sharpen.
     norm, cutoff = rng.uniform(1.3, 3), log_uniform(rng, 0.2, 0.45)
     radius = (abs(y) ** norm + abs(x) ** norm) ** (1 / norm)
-    power = np.exp(-((radius / cutoff) ** rng.uniform(1.9, 3.2)))
+    power = np.exp(-((radius / cutoff) ** rng.uniform(1.9, 5)))
     # A camera may smooth colour more than brightness, which leaves blotches in a channel.
-    blotches = rng.uniform(0.3, 2.2) * (rng.random() < 0.45)
+    blotches = rng.uniform(0.3, 4.5) * (rng.random() < 0.45)
     power *= 1 + blotches * np.exp(-(y**2 + x**2) / rng.uniform(0.08, 0.19) ** 2)
     power += log_uniform(rng, 1e-4, 0.03)
     power /= power[0, 0]
     # The power at zero frequency, over the variance, is the grain's area. An estimator finds it a
     # little too large under a scene, and takes part of the blotches for the scene.
-    size = power.mean() ** -0.5 * rng.lognormal(0.08, 0.07) / (1 + blotches) ** 0.25
+    size = power.mean() ** -0.5 * rng.lognormal(0.04, 0.09) / (1 + blotches) ** 0.08
     return Response(np.sqrt(power), (max(size, 1.0),) * 2)
 
 

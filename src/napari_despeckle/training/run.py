@@ -2,8 +2,10 @@
 
 import json
 import pickle
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass
 from hashlib import sha256
+from multiprocessing import get_context
 from pathlib import Path
 from time import process_time
 
@@ -13,8 +15,10 @@ import torch
 
 from napari_despeckle.methods.network.inputs import CELL, CONDITIONS
 from napari_despeckle.methods.network.onnx_file import convolutions
+from napari_despeckle.methods.network.weights import PHOTONS, SPECKLE
 from napari_despeckle.training.batches import Banks, TrainingBatch
 from napari_despeckle.training.export import as_onnx
+from napari_despeckle.training.joining import join
 from napari_despeckle.training.loss import loss
 from napari_despeckle.training.muon import Muon
 from napari_despeckle.training.network import DespecklingNetwork
@@ -38,6 +42,13 @@ class Plan:
     steady_from: int
     """From this step on, each scene comes twice, and a difference in the results is a loss."""
     bfloat16: bool = False
+    photons: bool = False
+    """Whether this is the network for photon noise, or that for speckle."""
+
+    @property
+    def name(self) -> str:
+        """That of the network."""
+        return PHOTONS if self.photons else SPECKLE
 
     def rate(self, step: int) -> float:
         """The learning rate of a step, counted from 0."""
@@ -66,7 +77,7 @@ class Training:
         """Takes weights that `export` wrote for those of this step, and notes their checksum."""
         content = weights.read_bytes()
         for network in (self.network, self.average.module):
-            network.load(convolutions(content))
+            network.load(convolutions(content, self.plan.photons))
         self.step, self.start = step, sha256(content).hexdigest()
 
     def advance(self, batch: TrainingBatch) -> float:
@@ -148,9 +159,26 @@ def train(
         banks = _banks(plan, folder)
     while training.step < last:
         began, steps = process_time(), range(training.step, last)[:_CHECKPOINT_EVERY]
-        batches = (banks.batch(step, step >= plan.steady_from) for step in steps)
+        batches = (banks.batch(step, step >= plan.steady_from, plan.photons) for step in steps)
         mean = np.mean([training.advance(batch) for batch in batches])
         training.save(checkpoint)
-        print(f"step {training.step}  loss {mean:.4f}  {process_time() - began:.0f} s", flush=True)
+        seconds = process_time() - began
+        print(f"{plan.name}  step {training.step}  loss {mean:.4f}  {seconds:.0f} s", flush=True)
     training.export(weights)
     return weights
+
+
+def train_both(
+    speckle: Plan, photons: Plan, folder: Path, stop: int | None, start: tuple[Path, int] | None
+) -> Path:
+    """Trains the two networks side by side, and returns the file that holds both.
+
+    `start` is that of the network for speckle.
+    """
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        runs = {
+            plan.name: pool.submit(train, plan, folder / plan.name, stop, first)
+            for plan, first in ((speckle, start), (photons, None))
+        }
+        join({name: run.result() for name, run in runs.items()}, folder / "learned.onnx")
+    return folder / "learned.onnx"

@@ -6,12 +6,14 @@ import numpy as np
 from google.protobuf.empty_pb2 import Empty
 from google.protobuf.unknown_fields import UnknownFieldSet
 
-from napari_despeckle.numerics.arrays import Array
+from napari_despeckle.numerics.arrays import Array, single
 
 _GRAPH = 7
 _NODE, _INITIALISER = 1, 5
-_INPUT, _OPERATOR = 1, 4
-_DIMENSION, _NAME, _RAW_DATA = 1, 8, 9
+_INPUT, _OUTPUT, _OPERATOR, _ATTRIBUTE = 1, 2, 4, 5
+_ATTRIBUTE_NAME, _SUBGRAPH = 1, 6
+_DIMENSION, _TYPE, _NAME, _RAW_DATA = 1, 2, 8, 9
+_FLOATS = {1: "<f4", 10: "<f2"}
 
 
 def _field(message: bytes, number: int) -> list[Any]:
@@ -19,20 +21,37 @@ def _field(message: bytes, number: int) -> list[Any]:
     return [field.data for field in fields if field.field_number == number]
 
 
-def convolutions(content: bytes) -> dict[str, tuple[Array, Array]]:
+def _values(tensor: bytes) -> Array:
+    values = np.frombuffer(_field(tensor, _RAW_DATA)[0], _FLOATS[_field(tensor, _TYPE)[0]])
+    return single(values.reshape(_field(tensor, _DIMENSION)))
+
+
+def _branch(graph: bytes, condition: bool) -> bytes:
+    """The graph that its node `If` runs under this condition; without such a node, itself."""
+    for node in _field(graph, _NODE):
+        for attribute in _field(node, _ATTRIBUTE):
+            if _field(attribute, _ATTRIBUTE_NAME) == [
+                b"then_branch" if condition else b"else_branch"
+            ]:
+                return _field(attribute, _SUBGRAPH)[0]
+    return graph
+
+
+def convolutions(content: bytes, condition: bool = False) -> dict[str, tuple[Array, Array]]:
     """By layer, the kernel as (row, column, input, output), and the bias.
 
-    The exporter renames a kernel, but not the bias beside it. Fixed kernels have none.
+    The exporter renames a kernel, but not the bias beside it. Fixed kernels have none. In a file
+    with two networks, `condition` chooses the branch, whose names have a prefix up to a colon.
     """
-    (graph,) = _field(content, _GRAPH)
-    stored = {
-        _field(tensor, _NAME)[0]: (_field(tensor, _RAW_DATA)[0], _field(tensor, _DIMENSION))
-        for tensor in _field(graph, _INITIALISER)
-    }
+    graph = _branch(_field(content, _GRAPH)[0], condition)
+    stored = {_field(tensor, _NAME)[0]: tensor for tensor in _field(graph, _INITIALISER)}
     layers = {}
     for node in _field(graph, _NODE):
-        names = _field(node, _INPUT)[1:]
-        if _field(node, _OPERATOR) == [b"Conv"] and len(names) == 2:
-            kernel, bias = (np.frombuffer(stored[n][0], "<f4").reshape(stored[n][1]) for n in names)
-            layers[names[1].decode().removesuffix(".bias")] = kernel.transpose(2, 3, 1, 0), bias
+        operator, names = _field(node, _OPERATOR)[0], _field(node, _INPUT)
+        if operator == b"Cast" and names[0] in stored:
+            stored[_field(node, _OUTPUT)[0]] = stored[names[0]]
+        elif operator == b"Conv" and len(names) == 3:
+            kernel, bias = (_values(stored[name]) for name in names[1:])
+            layer = names[2].decode().split(":")[-1].removesuffix(".bias")
+            layers[layer] = kernel.transpose(2, 3, 1, 0), bias
     return layers

@@ -8,16 +8,21 @@ from functools import lru_cache
 from napari_despeckle.methods.network.bands import despeckled
 from napari_despeckle.methods.network.layers import ActiveCells
 from napari_despeckle.methods.network.unet import UNet
-from napari_despeckle.methods.network.weights import Weights, layers_of, shipped_model
+from napari_despeckle.methods.network.weights import (
+    Weights,
+    network_for,
+    networks_of,
+    shipped_model,
+)
 from napari_despeckle.numerics.arrays import Array, single
 from napari_despeckle.numerics.morphology import dilated
 from napari_despeckle.numerics.onnx_session import OnnxModel
 
 
 @lru_cache(maxsize=4)
-def _unet(model: OnnxModel, path: str | None = None, sha256: str | None = None) -> UNet:
-    """The U-Net of `model`, with its own weights or those in a file."""
-    return UNet(layers_of(path, sha256))
+def _unet(model: OnnxModel, name: str, path: str | None = None, sha256: str | None = None) -> UNet:
+    """The U-Net of this name in `model`, with its own weights or those in a file."""
+    return UNet(networks_of(path, sha256)[name])
 
 
 def run_network(
@@ -34,7 +39,8 @@ def run_network(
     """
     model = shipped_model()
     if weights or not model.has_gpu():
-        unet = _unet(model, **weights) if weights else _unet(model)
+        name = network_for(conditioning)
+        unet = _unet(model, name, **weights) if weights else _unet(model, name)
         active = ActiveCells(dilated(wanted, (1, 1)), workers)
         return despeckled(unet, single(image), single(deviation), single(conditioning), active)
     inputs = {

@@ -1,6 +1,7 @@
 """The weights of `learned`: those in the package, and the files that `adapt` writes.
 
-Such a file is a NumPy archive of plain numbers, with a kernel and a bias for each layer.
+There are two networks of the same shape, for speckle and for photon noise. Such a file is a NumPy
+archive of plain numbers, with a kernel and a bias for each layer of each.
 """
 
 import re
@@ -17,12 +18,13 @@ from zipfile import ZIP_STORED, ZipFile
 import numpy as np
 
 from napari_despeckle.errors import DespeckleError
+from napari_despeckle.methods.network.inputs import CONDITIONS
 from napari_despeckle.methods.network.onnx_file import convolutions
-from napari_despeckle.numerics.arrays import Array
+from napari_despeckle.numerics.arrays import Array, single
 from napari_despeckle.numerics.onnx_session import OnnxModel
 
 WEIGHTS = Path(__file__).with_name("learned.onnx")
-WEIGHTS_SHA256 = "8c61f598748c96d42f928d42d1d3d4eb849900a355411e35b8856afb8108cde9"
+WEIGHTS_SHA256 = "6ff4219ea72e6456c6fea5af7d54e76dc7041367c99daa32bc4e6bdb63e2ea9a"
 RELEASED = {
     "napari-despeckle 0.1.0": "6795014ac7b9f0ba03d6f15734710e233c9cd3780f72d99d5ba0ae20ee6c313a",
     "napari-despeckle 0.3.0": "38e6bd52564d92f7b2925e5f55eba23f1024680e112fc3897f14d56309bf1da4",
@@ -32,9 +34,13 @@ RELEASED = {
 _WAY_OUT = "Reinstall napari-despeckle, or use another method, such as block_matching."
 _MOST_BYTES = 3_000_000
 _SHOWN_DIGITS = 12
+_PARTS = ("kernel", "bias")
 
 Layers = Mapping[str, tuple[Array, Array]]
 """By name, a kernel as (row, column, input, output) and its bias."""
+SPECKLE, PHOTONS = "speckle", "photons"
+Networks = Mapping[str, Layers]
+"""The layers for `SPECKLE` and for `PHOTONS`."""
 
 
 class Weights(TypedDict):
@@ -95,30 +101,41 @@ def notes_on_change(named: Weights, found: Weights) -> tuple[str, ...]:
     )
 
 
-def layers_of(path: str | None, checksum: str | None) -> Layers:
-    """The layers in a file, which must still have this checksum; or else those in the package."""
+def network_for(conditioning: Array) -> str:
+    """The name of the network for an image with these maps of `CONDITIONS`."""
+    return PHOTONS if conditioning[CONDITIONS.index("photons"), 0, 0] else SPECKLE
+
+
+def networks_of(path: str | None, checksum: str | None) -> Networks:
+    """Those in a file, which must still have this checksum; or else those in the package."""
     if path is None:
-        return _layers_in(shipped_model())
+        return _networks_in(shipped_model())
     content = _content(path)
     if checksum not in (None, sha256(content).hexdigest()):
         raise DespeckleError(f"The weights in {path} were replaced during the run. Run it again.")
     return _parsed(content, path)
 
 
-def file_content(layers: Layers) -> bytes:
-    """The weights file of these layers."""
+def file_content(networks: Networks) -> bytes:
+    """The weights file of these networks, in float16 as the package's are."""
+    arrays = {
+        f"{network}.{name}.{kind}": array
+        for network, layers in networks.items()
+        for name, layer in layers.items()
+        for kind, array in zip(_PARTS, layer, strict=True)
+    }
     file = BytesIO()
     with ZipFile(file, "w") as archive:
-        for name in sorted(layers):
-            for kind, array in zip(("kernel", "bias"), layers[name], strict=True):
-                with archive.open(f"{name}.{kind}.npy", "w") as member:
-                    np.save(member, np.ascontiguousarray(array, "<f4"))
+        for name in sorted(arrays):
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, np.ascontiguousarray(arrays[name], "<f2"))
     return file.getvalue()
 
 
 @cache
-def _layers_in(model: OnnxModel) -> Layers:
-    return convolutions(model.content())
+def _networks_in(model: OnnxModel) -> Networks:
+    content = model.content()
+    return {name: convolutions(content, name == PHOTONS) for name in (SPECKLE, PHOTONS)}
 
 
 def _content(path: str) -> bytes:
@@ -134,29 +151,40 @@ def _content(path: str) -> bytes:
     )
 
 
-def _array(archive: ZipFile, name: str, like: Array) -> Array:
-    """A member of an archive, which must be finite float32 of the shape of `like`."""
+def _array(archive: ZipFile, name: str, like: Array, dtype: str) -> Array:
+    """A member of an archive, which must be finite, of this type and of the shape of `like`."""
     entry = archive.getinfo(f"{name}.npy")
     # Reading it whole checks its CRC.
     member = BytesIO(archive.read(entry) if entry.compress_type == ZIP_STORED else b"")
     np.lib.format.read_magic(member)
     header = np.lib.format.read_array_header_1_0(member)
-    array = np.frombuffer(member.read(), "<f4").reshape(like.shape)
+    array = np.frombuffer(member.read(), dtype).reshape(like.shape)
     if header != (like.shape, False, array.dtype) or not np.isfinite(array).all():
         raise ValueError(name)
-    return array
+    return single(array)
 
 
-def _parsed(content: bytes, path: str) -> Layers:
-    """The layers in a file's content, which must be those of this release's network."""
-    own = layers_of(None, None)
+def _layers(archive: ZipFile, prefix: str, like: Layers, dtype: str) -> Layers:
+    return {
+        name: (
+            _array(archive, f"{prefix}{name}.kernel", kernel, dtype),
+            _array(archive, f"{prefix}{name}.bias", bias, dtype),
+        )
+        for name, (kernel, bias) in like.items()
+    }
+
+
+def _parsed(content: bytes, path: str) -> Networks:
+    """The networks in a file's content, which must have the layers of this release's."""
+    own = networks_of(None, None)
     # Damage shows as errors of many kinds, from the archive and from the arrays' headers.
     with suppress(Exception), ZipFile(BytesIO(content)) as archive:
-        if len(archive.namelist()) == 2 * len(own):
-            return {
-                name: (_array(archive, f"{name}.kernel", k), _array(archive, f"{name}.bias", b))
-                for name, (k, b) in own.items()
-            }
+        count = len(archive.namelist()) / (len(_PARTS) * len(own[SPECKLE]))
+        if count == len(own):
+            return {name: _layers(archive, f"{name}.", own[name], "<f2") for name in own}
+        if count == 1:
+            # Version 0.4.0 wrote one network for all noise.
+            return dict.fromkeys(own, _layers(archive, "", own[SPECKLE], "<f4"))
     raise DespeckleError(
         f"The weights {path} are damaged, or were not written by adapt for this release's network. "
         "Copy the file again, or run adapt again."

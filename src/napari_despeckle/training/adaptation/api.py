@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from napari_despeckle.errors import DespeckleError, unknown, whole_within
 from napari_despeckle.formats.atomic import atomically
-from napari_despeckle.methods.network.weights import Weights, file_content, layers_of, present
+from napari_despeckle.methods.network.weights import Weights, file_content, networks_of, present
 from napari_despeckle.numerics.threads import checked_workers
 from napari_despeckle.pipeline.prepared_image import prepare
 from napari_despeckle.pipeline.settings import Settings
@@ -166,14 +166,14 @@ def adapt(
         check_pairs(pairs)
         from napari_despeckle.training.adaptation.fine_tuning import fine_tuned
 
-        layers = fine_tuned(
+        networks = fine_tuned(
             pairs, steps, rng, threads, lambda x: report(_START + x * (_END - _START))
         )
-        partial.write_bytes(file_content(layers))
+        partial.write_bytes(file_content(networks))
         gain, error = held_back_gain(pairs, present(Weights(path=str(partial), sha256=None)))
         adapted = gain > max(_SIGNIFICANT * error, _LEAST_GAIN)
         if not adapted:
-            partial.write_bytes(file_content(layers_of(None, None)))
+            partial.write_bytes(file_content(networks_of(None, None)))
         report(1)
     return Adaptation(path, gain, error, adapted)
 
@@ -189,7 +189,7 @@ def _checked_path(path: object) -> Path:
         )
     if place.exists() and (place.is_dir() or place.stat().st_size):
         try:
-            layers_of(str(place), None)
+            networks_of(str(place), None)
         except DespeckleError:
             raise DespeckleError(
                 f"{place} exists, and is no file of weights. Choose another name."

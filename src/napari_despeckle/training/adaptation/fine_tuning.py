@@ -1,5 +1,6 @@
 """Fine-tunes the shipped weights on training pairs, as Noise2Noise does, with early stopping."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from torch import Tensor
 from napari_despeckle.methods.likelihood import Likelihood
 from napari_despeckle.methods.network.inputs import CELL, CONDITIONS
 from napari_despeckle.methods.network.planes import NetworkGrid, NoisyPlane, network_inputs
-from napari_despeckle.methods.network.weights import Layers, layers_of
+from napari_despeckle.methods.network.weights import Layers, Networks, network_for, networks_of
 from napari_despeckle.noise import statistics
 from napari_despeckle.numerics.arrays import Array, single
 from napari_despeckle.numerics.threads import in_threads
@@ -63,6 +64,10 @@ class _GriddedPair:
         short = [(0, 0), *((0, max(_SIDE - n, 0)) for n in image.shape)]
         return cls(np.pad(planes, short, "symmetric"), traits, inverse)
 
+    def places(self, part: int) -> Array:
+        """Every other row and column of the pixels for training (0) or for validation (1)."""
+        return np.argwhere(self.planes[4 + part, ::2, ::2]) * 2
+
     def patch(self, rng: Generator, row: int, column: int) -> "_GriddedPair":
         """A square around a pixel, mirrored at random."""
         top, left = (
@@ -82,7 +87,7 @@ def _sampler(
     pairs: Sequence[_GriddedPair], part: int, rng: Generator
 ) -> Callable[[int], list[_GriddedPair]]:
     """What draws so many patches around the pixels for training (0) or for validation (1)."""
-    places = [np.argwhere(pair.planes[4 + part, ::2, ::2]) * 2 for pair in pairs]
+    places = [pair.places(part) for pair in pairs]
     shares = np.array(list(map(len, places))) / sum(map(len, places))
     return lambda count: [
         pairs[index].patch(rng, *rng.choice(places[index]))
@@ -118,15 +123,17 @@ def _gradients(network: DespecklingNetwork, patches: Sequence[_GriddedPair]) -> 
 
 
 def _trained(
+    start: Layers,
     pairs: Sequence[_GriddedPair],
     steps: int,
     rng: Generator,
     workers: int,
     progress: Callable[[float], None],
 ) -> Layers:
+    """The layers at the step with the least error on the pixels for validation."""
     with torch.random.fork_rng([]):
         network = DespecklingNetwork()
-    network.load(layers_of(None, None))
+    network.load(start)
     draw, validated = _sampler(pairs, 0, rng), _sampler(pairs, 1, rng)(_VALIDATED_PATCHES)
     optimiser = torch.optim.Adam(network.parameters(), _RATE, (0.9, 0.99), fused=True)
     validations = {*range(_VALIDATE_EVERY, steps, _VALIDATE_EVERY), steps}
@@ -154,11 +161,23 @@ def fine_tuned(
     rng: Generator,
     workers: int,
     progress: Callable[[float], None],
-) -> Layers:
-    """The layers at the step with the least error on the pixels for validation."""
+) -> Networks:
+    """The shipped networks, each tuned on the pairs that it filters, if there are any."""
+    networks, groups = dict(networks_of(None, None)), defaultdict(list)
+    for pair in map(_GriddedPair.of, pairs):
+        groups[network_for(pair.traits)].append(pair)
+
+    def report(turn: int, done: float) -> None:
+        progress((turn + done) / len(groups))
+
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        return _trained(list(map(_GriddedPair.of, pairs)), steps, rng, workers, progress)
+        for turn, (name, group) in enumerate(groups.items()):
+            if all(any(pair.places(part).size for pair in group) for part in (0, 1)):
+                networks[name] = _trained(
+                    networks[name], group, steps, rng, workers, partial(report, turn)
+                )
     finally:
         torch.set_num_threads(threads)
+    return networks
