@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import ceil, sqrt
 
 import numpy as np
@@ -41,18 +42,26 @@ class _PatchKind:
 
 
 _GENERAL = _PatchKind(textured=0.04)
-# The kinds of speckled patch and their shares. The rest are micrographs that are taken for speckle.
-_PATCH_KINDS = (
-    (_GENERAL, 0.845),
-    (_PatchKind(0.55, 0.35, 0.8, 0.75, echoes.with_lesions), 0.026),
-    (_PatchKind(0.02, 0.95, 1, 0.6, echoes.with_fibres), 0.02),
-    (_PatchKind(0.5, 0.3, 1, 0.6, echoes.with_wires), 0.03),
-    (_PatchKind(0.7, 0, 0.8, 1, echoes.with_chance_clusters), 0.033),
-    (_PatchKind(0, 0.7, 1, 0.05, echoes.with_clipping), 0.024),
-)
+# In the last steps, what is invented costs more. An error on a chance cluster counts this much
+# more, which was fitted so that a million pixels of even speckle give no spot. Fibres are this much
+# rarer, or the network finds them in the long grain of a sector.
+_WEIGHT_OF_CLUSTERS, _FEWER_FIBRES = 15, 0.008
 # In fields of puncta, whose flux people measure, a loss of contrast counts this much on top of its
 # part in the error. In other scenes it would exaggerate strong detail to make up for faint.
 _CONTRAST_OF_SPOTS = 1.5
+
+
+def _patch_kinds(late: bool) -> tuple[tuple[_PatchKind, float], ...]:
+    """The kinds of speckled patch and their shares. The rest are micrographs taken for speckle."""
+    clusters = partial(echoes.with_chance_clusters, weight=late * _WEIGHT_OF_CLUSTERS)
+    return (
+        (_GENERAL, 0.845 + late * _FEWER_FIBRES),
+        (_PatchKind(0.55, 0.35, 0.8, 0.75, echoes.with_lesions), 0.026),
+        (_PatchKind(0.02, 0.95, 1, 0.6, echoes.with_fibres), 0.02 - late * _FEWER_FIBRES),
+        (_PatchKind(0.5, 0.3, 1, 0.6, echoes.with_wires), 0.03),
+        (_PatchKind(0.7, 0, 0.8, 1, clusters), 0.033),
+        (_PatchKind(0, 0.7, 1, 0.05, echoes.with_clipping), 0.024),
+    )
 
 
 @dataclass(frozen=True)
@@ -91,7 +100,8 @@ class Banks:
     def batch(self, step: int, twins: bool = False, photons: bool = False) -> TrainingBatch:
         """Patches with speckle, or with photon noise.
 
-        With `twins`, the second half repeats the first half's scenes under other noise.
+        With `twins`, as in the last steps, the second half repeats the first half's scenes under
+        other noise.
         """
         rng = np.random.default_rng([self._seed, 1, step])
         side, count = _SHAPES[step % len(_SHAPES)]
@@ -103,16 +113,16 @@ class Banks:
             ]
         else:
             draws = [(rng, 0)] * count
-        draw = self._with_photon_noise if photons else self._of_any_kind
+        draw = self._with_photon_noise if photons else partial(self._of_any_kind, late=twins)
         patches = [draw(rng, side, shift) for rng, shift in draws]
         image, deviation, conditions, truth, weight, linear, contrast = map(
             np.stack, zip(*patches, strict=True)
         )
         return TrainingBatch(image, deviation, conditions, truth, weight, linear, contrast, twins)
 
-    def _of_any_kind(self, rng: Generator, side: int, shift: int) -> tuple[Array, ...]:
+    def _of_any_kind(self, rng: Generator, side: int, shift: int, late: bool) -> tuple[Array, ...]:
         lot = rng.random()
-        for patch_kind, share in _PATCH_KINDS:
+        for patch_kind, share in _patch_kinds(late):
             if (lot := lot - share) < 0:
                 return self._speckled(rng, side, shift, patch_kind)
         return self._with_photon_noise(rng, side, shift, known=False)

@@ -135,13 +135,14 @@ def with_wires(rng: Generator, patch: Patch) -> Patch:
     return replace(_with_echo(patch, echo), weight=1 + 6 * (echo > 0.1 * echo.max()))
 
 
-def with_chance_clusters(rng: Generator, patch: Patch) -> Patch:
+def with_chance_clusters(rng: Generator, patch: Patch, weight: float = 0) -> Patch:
     """Speckle as bright or dark over a few grains as it is once in a million pixels or so.
 
-    Drawn at their own rate, these are too rare to teach that they are no lesions.
+    Drawn at their own rate, these are too rare to teach that they are no lesions. An error at
+    their centre counts `weight` times more.
     """
     side, field, image = len(patch.image), patch.field, patch.image
-    pixels = np.arange(side)
+    pixels, weights = np.arange(side), np.ones(image.shape)
     for centre in rng.uniform(0, side, (rng.integers(1, 3), 2)):
         width = log_uniform(rng, 0.35, 1.3)
         widths = [width * max(size, 2.0) for size in field.grain]
@@ -157,7 +158,8 @@ def with_chance_clusters(rng: Generator, patch: Patch) -> Patch:
         for _ in range(3):
             speckle = np.exp(image - patch.truth + statistics.log_mean(field.looks))
             image = image + 1.5 * blob * log(wanted / np.average(speckle, weights=blob))
-    return replace(patch, image=image)
+        weights += weight * blob
+    return replace(patch, image=image, weight=weights)
 
 
 def with_lesions(rng: Generator, patch: Patch) -> Patch:
