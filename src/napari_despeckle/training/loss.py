@@ -12,9 +12,9 @@ _SOLVED = 0.002
 # The weight of the error in the slopes, which keeps ripples out of even tissue. It flattens
 # texture too, so micrographs go without.
 _SLOPE_WEIGHT = 0.1
-# The weights of the difference between twins under white speckle with a deviation of 1. They were
+# The weight of the difference between twins under white speckle with a deviation of 1. It was
 # fitted so that photographs and shapes flicker less than under block matching.
-_FLICKER_OF_LINEAR, _FLICKER_OF_COMPRESSED = 0.5, 1.4
+_FLICKER_WEIGHT = 0.6
 _PIXELS = (1, 2, 3)
 
 
@@ -44,8 +44,7 @@ def loss(estimate: Tensor, batch: TrainingBatch) -> Tensor:
         flicker = (abs(error - error.roll(len(error) // 2, 0)) * shown).mean(_PIXELS)
         # Weak or grainy speckle flickers little as it is, and there the weight would cost detail.
         grain_area = (told["grain y"] + told["grain x"] + 2).exp()
-        strength = torch.where(linear, _FLICKER_OF_LINEAR, _FLICKER_OF_COMPRESSED) * told["skew"]
-        roughness = roughness + strength / grain_area**1.5 * flicker
+        roughness = roughness + _FLICKER_WEIGHT * told["skew"] / grain_area * flicker
     return ((errors / scale**2 + _SOLVED).sqrt() + speckled * roughness / scale).mean()
 
 
