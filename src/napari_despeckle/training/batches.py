@@ -45,7 +45,7 @@ _GENERAL = _PatchKind(textured=0.04)
 # In the last steps, what is invented costs more. An error on a chance cluster counts this much
 # more, which was fitted so that a million pixels of even speckle give no spot. Fibres are this much
 # rarer, or the network finds them in the long grain of a sector.
-_WEIGHT_OF_CLUSTERS, _FEWER_FIBRES = 15, 0.008
+_WEIGHT_OF_CLUSTERS, _FEWER_FIBRES = 25, 0.015
 # In fields of puncta, whose flux people measure, a loss of contrast counts this much on top of its
 # part in the error. In other scenes it would exaggerate strong detail to make up for faint.
 _CONTRAST_OF_SPOTS = 1.5

@@ -24,7 +24,7 @@ from napari_despeckle.numerics.arrays import Array, single
 from napari_despeckle.numerics.onnx_session import OnnxModel
 
 WEIGHTS = Path(__file__).with_name("learned.onnx")
-WEIGHTS_SHA256 = "82acd270777ff7fd085d80c2a5ed5540bb39f2233f2419d3fec84144ae84a8fb"
+WEIGHTS_SHA256 = "3521f41c588aaa7f1603ed88a3166a6474b751409454d2ff626cfe931cea1bef"
 RELEASED = {
     "napari-despeckle 0.1.0": "6795014ac7b9f0ba03d6f15734710e233c9cd3780f72d99d5ba0ae20ee6c313a",
     "napari-despeckle 0.3.0": "38e6bd52564d92f7b2925e5f55eba23f1024680e112fc3897f14d56309bf1da4",
