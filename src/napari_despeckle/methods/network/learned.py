@@ -8,6 +8,7 @@ from typing import Annotated
 import numpy as np
 
 from napari_despeckle import telemetry
+from napari_despeckle.methods import faint_areas
 from napari_despeckle.methods.block import Block, Estimate, bounding_box
 from napari_despeckle.methods.declaration import Parameter, method
 from napari_despeckle.methods.likelihood import FALSE_TARGETS, Likelihood
@@ -50,7 +51,7 @@ def _point_targets(block: Block, log_f: Array, w: Array, limit: Array) -> tuple[
 
 
 def _filtered(block: Block, weights: Weights | None) -> Array:
-    log_f = np.log(block.filled)
+    noise, log_f = block.noise, np.log(block.filled)
     block.progress(0.05)
     if log_f.ndim == 3:
         w = mean_logarithm_of_volume(log_f, block.part(0.05, 0.9), weights)
@@ -61,6 +62,14 @@ def _filtered(block: Block, weights: Weights | None) -> Array:
     # The network gives the mean of the logarithm, which lies below the logarithm of the mean.
     likelihood = Likelihood(block, [(0, 0)] * log_f.ndim)
     w = w - likelihood.bias
+    if (
+        not noise.family.is_compressed
+        and w.ndim == 2
+        and block.grain > faint_areas.NEEDED_ABOVE_GRAIN
+    ):
+        # The brightest grain in a million pixels looks just like a weak point target.
+        density = f32(noise.variance * noise.cell) * block.local.relative_sigma**2
+        w = w - faint_areas.chance_spots(w, density, block.grain, block.valid)
     # Point targets return as they were. The few per cent that the network takes from their
     # logarithm would be much of their intensity, and a blur would take more.
     targets, background = _point_targets(block, log_f, w, likelihood.limit(FALSE_TARGETS))
