@@ -43,8 +43,8 @@ class _PatchKind:
 
 _GENERAL = _PatchKind(textured=0.04)
 # In the last steps, what is invented costs more. An error on a chance cluster counts this much
-# more, which was fitted to even speckle and faint lesions, which must not lose. Fibres are this much
-# rarer, or the network finds them in the long grain of a sector.
+# more, which was fitted to even speckle and faint lesions, which must not lose. Fibres are this
+# much rarer, or the network finds them in the long grain of a sector.
 _WEIGHT_OF_CLUSTERS, _FEWER_FIBRES = 25, 0.015
 # In fields of puncta, whose flux people measure, a loss of contrast counts this much on top of its
 # part in the error. In other scenes it would exaggerate strong detail to make up for faint.
