@@ -33,7 +33,7 @@ _NARROW_DAMPING, _WIDE_DAMPING = 0.1, 0.02
 # The steps that are taken in the wide window.
 _WIDE_STEPS = 4
 # The evidence that shows motion at all.
-_MOVES = 4.0
+_MOVES = 5.5
 # The evidence for which the local velocity replaces the smooth one.
 _LOCAL_EVIDENCE = 5.0
 # The evidence for which a frame gets a motion of its own.

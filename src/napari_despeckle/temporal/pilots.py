@@ -26,7 +26,7 @@ PER_CELL = SIDE // SHRINK
 # move under simulated speckle.
 _WEIGHT = 0.65
 # The Gaussian blur after TV, in a pilot's pixels.
-_BLUR = 0.6
+_BLUR = 0.53
 # The TV solver's stopping rule and first step.
 _STOP, _FIRST_STEP = Stop(0, 30), 0.5
 # The window of the smooth gain between two pilots, in cells.

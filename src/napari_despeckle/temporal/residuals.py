@@ -14,7 +14,7 @@ from napari_despeckle.temporal.pilots import PER_CELL, Motions, Pilots
 # All were fitted to lesions and organs that jitter under simulated speckle, and to still ones.
 # The difference between the frame's pilot and the others' mean at which an alarm starts and is
 # full, in noise deviations.
-_MISSING = (0.85, 1.05)
+_MISSING = (0.93, 1.15)
 # The blur in a pilot's pixels, and the gain, that take an alarm over the whole of its object.
 _MISSING_SPREAD = (1.6, 10.0)
 # The weight that the other frames must have kept for an alarm to be needed.

@@ -28,11 +28,10 @@ def _values(tensor: bytes) -> Array:
 
 def _branch(graph: bytes, condition: bool) -> bytes:
     """The graph that its node `If` runs under this condition; without such a node, itself."""
+    name = b"then_branch" if condition else b"else_branch"
     for node in _field(graph, _NODE):
         for attribute in _field(node, _ATTRIBUTE):
-            if _field(attribute, _ATTRIBUTE_NAME) == [
-                b"then_branch" if condition else b"else_branch"
-            ]:
+            if _field(attribute, _ATTRIBUTE_NAME) == [name]:
                 return _field(attribute, _SUBGRAPH)[0]
     return graph
 
